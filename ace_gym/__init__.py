@@ -1,0 +1,65 @@
+"""Proven bounds on how far a policy is from optimal, by Adaptive Convex Enveloping.
+
+Importing the package registers its environments. Everything heavier loads on first use.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ace_gym._errors import (
+    AceError,
+    DataError,
+    InfeasibleError,
+    ModelError,
+    RecourseWarning,
+    SolverError,
+)
+
+if TYPE_CHECKING:
+    from ace_gym._agent.agent import ACE
+    from ace_gym._agent.results import Bounds, Round, Status
+    from ace_gym._model.discretize import discretize
+    from ace_gym._model.problem import Problem
+    from ace_gym._model.stage import Stage
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ACE",
+    "AceError",
+    "Bounds",
+    "DataError",
+    "InfeasibleError",
+    "ModelError",
+    "Problem",
+    "RecourseWarning",
+    "Round",
+    "SolverError",
+    "Stage",
+    "Status",
+    "discretize",
+]
+
+_HOMES = {
+    "ACE": "_agent.agent",
+    "Bounds": "_agent.results",
+    "Problem": "_model.problem",
+    "Round": "_agent.results",
+    "Stage": "_model.stage",
+    "Status": "_agent.results",
+    "discretize": "_model.discretize",
+}
+_MODULES = ("data", "envs", "plots")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"{__name__}.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ace_gym' has no attribute '{name}'")
+    globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_MODULES])

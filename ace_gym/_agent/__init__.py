@@ -1,0 +1,1 @@
+"""The agent: training, acting and saving."""

@@ -1,0 +1,1 @@
+"""Dense simplex kernels, in the subset of Python that Numba compiles."""

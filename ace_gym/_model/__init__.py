@@ -1,0 +1,1 @@
+"""From a stage function written in CVXPY to matrices."""

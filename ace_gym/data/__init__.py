@@ -1,0 +1,1 @@
+"""Hourly profiles from files."""
