@@ -1,0 +1,81 @@
+"""A stage as matrices: all that the solvers know of a model."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ace_gym._arrays import Bools, Floats, Ints
+from ace_gym._model.forms import Kind
+
+
+class Cone(NamedTuple):
+    """Rows that lie in one nonlinear cone; see `Membership` for the kinds."""
+
+    kind: str
+    rows: slice
+    data: tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Minimise the mean of `(cost + terminal) @ v` with `rows @ v` in cones and v within bounds.
+
+    v = (1, seen noise, hidden noise, state, action, early auxiliaries, late variables), scaled so
+    that physical = `offset + scale * v`. The next state is `next @ v`, in the next stage's scale.
+    Each array starts with a seen and a hidden outcome axis, of length 1 where it does not vary.
+    With one hidden outcome there is nothing to wait for, and no variable or row is late.
+    """
+
+    edges: tuple[int, ...]  # the columns of kind k run from edges[k] to edges[k + 1]
+    known: Floats  # (seen, hidden, edges[STATE]): the leading entries of v in each outcome
+    probabilities: Floats  # of the hidden outcomes
+    low: Floats
+    high: Floats
+    offset: Floats
+    scale: Floats
+    cost: Floats
+    terminal: Floats  # discounted to this stage; zero before the last
+    next: Floats
+    rows: Floats
+    linear: int  # the first so many rows are each >= 0, or == 0 where `equal`
+    cones: tuple[Cone, ...]
+    equal: Bools
+    late: Bools
+    role: Ints
+    origin: Ints  # each row's index into `sources`
+    sources: tuple[object, ...]
+
+    @property
+    def width(self) -> int:
+        return self.edges[-1]
+
+    @property
+    def dense_solvable(self) -> bool:
+        """Whether the only curvature is squares, which the simplex kernel can follow."""
+        return all(cone.kind == "square" for cone in self.cones)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(a.nbytes for a in vars(self).values() if isinstance(a, np.ndarray))
+
+    def columns(self, first: Kind, last: Kind | None = None) -> slice:
+        return slice(self.edges[first], self.edges[(first if last is None else last) + 1])
+
+    def scaled(self, kind: Kind, physical: Floats) -> Floats:
+        columns = self.columns(kind)
+        return (physical - self.offset[columns]) / self.scale[columns]
+
+    def physical(self, kind: Kind, scaled: Floats) -> Floats:
+        columns = self.columns(kind)
+        return self.offset[columns] + self.scale[columns] * scaled
+
+
+def at(table: Floats, seen: int, hidden: int = 0) -> Floats:
+    """Return one outcome's slice of a program's array."""
+    return table[seen if len(table) > 1 else 0, hidden if table.shape[1] > 1 else 0]
+
+
+def over_hidden(table: Floats, seen: int, count: int) -> Floats:
+    """Return a view of a program's array with one slice for each of `count` hidden outcomes."""
+    return np.broadcast_to(table[seen if len(table) > 1 else 0], (count, *table.shape[2:]))

@@ -1,0 +1,274 @@
+"""The object that a stage function writes its model on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from math import prod
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ace_gym import _limits
+from ace_gym._arrays import Floats
+from ace_gym._errors import AceError, ModelError, suggest
+from ace_gym._model.layout import Shape, as_floats
+from ace_gym._model.noise import Noise, independent_noise, markov_chain
+
+Bounded = dict[str, tuple[Floats, Floats]]
+
+
+@dataclass(eq=False)
+class Trace:
+    """All that one run of a stage function declared, still in CVXPY's terms."""
+
+    leaves: dict[str, cp.Expression] = field(default_factory=dict)
+    states: Bounded = field(default_factory=dict)
+    initial: dict[str, Floats] = field(default_factory=dict)
+    actions: Bounded = field(default_factory=dict)
+    recourse: Bounded = field(default_factory=dict)
+    noises: list[Noise] = field(default_factory=list)
+    constraints: list[cp.Constraint] = field(default_factory=list)
+    domain: list[cp.Constraint] = field(default_factory=list)  # those on states alone
+    costs: list[cp.Expression] = field(default_factory=list)
+    next: dict[str, cp.Expression] = field(default_factory=dict)
+    # A user's own parameters, with the values that they had when the function ran.
+    frozen: list[tuple[cp.Parameter, Floats]] = field(default_factory=list)
+    read_time: bool = False
+
+
+class Stage:
+    """One stage of a problem. A stage function receives it and declares the model on it.
+
+    Within a stage the order is: state, observed noise, action, hidden noise, recourse, next state.
+    """
+
+    def __init__(self, t: int) -> None:
+        self._t = t
+        self._trace = Trace()
+
+    @property
+    def t(self) -> int:
+        """The stage's index. Any data, bounds included, may depend on it."""
+        self._trace.read_time = True
+        return self._t
+
+    def state(self, name: str, low: ArrayLike, high: ArrayLike, initial: ArrayLike) -> cp.Variable:
+        """Declare a state. The arguments broadcast to its shape, and the bounds are finite."""
+        start = as_floats(initial, f"The initial value of '{name}'")
+        bounds = _bounds(name, low, high, start.shape, finite=True)
+        variable = self._variable(name, bounds, self._trace.states)
+        self._trace.initial[name] = np.broadcast_to(start, variable.shape)
+        return variable
+
+    def action(self, name: str, low: ArrayLike, high: ArrayLike) -> cp.Variable:
+        """Declare an action, chosen before the hidden noise. The bounds are finite."""
+        return self._variable(name, _bounds(name, low, high, (), finite=True), self._trace.actions)
+
+    def recourse(
+        self,
+        name: str,
+        low: ArrayLike | None = None,
+        high: ArrayLike | None = None,
+        shape: int | Shape = (),
+    ) -> cp.Variable:
+        """Declare a quantity that is settled after the hidden noise, such as sales."""
+        low, high = -np.inf if low is None else low, np.inf if high is None else high
+        bounds = _bounds(name, low, high, shape, finite=False)
+        return self._variable(name, bounds, self._trace.recourse)
+
+    def noise(
+        self,
+        name: str,
+        values: ArrayLike,
+        probabilities: ArrayLike | None = None,
+        observed: bool = False,
+    ) -> cp.Parameter:
+        """Declare noise with one outcome per row of `values`, independent of all other noise.
+
+        Outcomes are equally likely by default. With `observed`, the action may depend on it.
+        """
+        return self._random(independent_noise(name, values, probabilities, observed))
+
+    def markov(
+        self, name: str, values: ArrayLike, transition: ArrayLike, initial: int = 0
+    ) -> cp.Parameter:
+        """Declare an observed Markov chain: `values[m]` now, `transition[m, m']` to the next stage.
+
+        The number of modes may differ between stages. `initial` is the mode of stage 0.
+        """
+        return self._random(markov_chain(name, values, transition, initial))
+
+    def require(self, *constraints: cp.Constraint) -> None:
+        """Add convex constraints. Those on states alone shape the state domain."""
+        states = {id(self._trace.leaves[name]) for name in self._trace.states}
+        for constraint in constraints:
+            if isinstance(constraint, list | tuple):
+                self.require(*constraint)
+            elif not isinstance(constraint, cp.Constraint):
+                raise ModelError(
+                    f"require takes CVXPY constraints such as stock >= 0: got {constraint!r}."
+                )
+            else:
+                used = self._declared_leaves(constraint)
+                alone = used and used <= states
+                (self._trace.domain if alone else self._trace.constraints).append(constraint)
+
+    def cost(self, expression: cp.Expression | float) -> None:
+        """Add a convex scalar to the stage's cost."""
+        term = self._expression(expression, "A cost")
+        if term.size != 1:
+            raise ModelError(
+                f"The cost {show(term)} has shape {term.shape}, not one number. Use cp.sum."
+            )
+        self._trace.costs.append(term)
+
+    def next(self, /, **states: cp.Expression | ArrayLike) -> None:
+        """Give each state's next value, affine once the noise is fixed."""
+        for name, value in states.items():
+            if name not in self._trace.states:
+                raise ModelError(
+                    f"next names '{name}', which is not a state. "
+                    + suggest(name, self._trace.states)
+                )
+            if name in self._trace.next:
+                raise ModelError(f"The next value of '{name}' is given twice. Keep one.")
+            what = f"The next value of '{name}'"
+            term, shape = self._expression(value, what), self._trace.leaves[name].shape
+            if term.size != 1 and term.shape != shape:
+                raise ModelError(f"{what} has shape {term.shape}, but the state has {shape}.")
+            self._trace.next[name] = term
+
+    def _variable(self, name: str, bounds: tuple[Floats, Floats], group: Bounded) -> cp.Variable:
+        low, high = bounds
+        self._check_new(name, low.size)
+        group[name] = bounds
+        self._trace.leaves[name] = cp.Variable(low.shape, name=name, **_sign(low, high))
+        return self._trace.leaves[name]
+
+    def _random(self, noise: Noise) -> cp.Parameter:
+        values = noise.values
+        self._check_new(noise.name, values[0].size)
+        self._trace.noises.append(noise)
+        _limits.check(
+            prod(len(each.values) for each in self._trace.noises),
+            _limits.OUTCOMES,
+            f"The number of joint outcomes of {', '.join(n.name for n in self._trace.noises)}",
+            "Separate noises multiply: use fewer points, or one noise whose rows are joint samples.",
+        )
+        leaf = cp.Parameter(values.shape[1:], name=noise.name, **_sign(values, values))
+        self._trace.leaves[noise.name] = leaf
+        return leaf
+
+    def _check_new(self, name: str, size: int) -> None:
+        if not isinstance(name, str) or not name:
+            raise ModelError(f"A name must be a string and comes first: got {name!r}.")
+        if name in self._trace.leaves:
+            raise ModelError(f"The name '{name}' is declared twice. Rename one.")
+        total = size + sum(leaf.size for leaf in self._trace.leaves.values())
+        _limits.check(total, _limits.VARIABLES, "The number of variables", "Aggregate some.")
+
+    def _expression(self, value: Any, what: str) -> cp.Expression:
+        if isinstance(value, list | tuple) and any(isinstance(v, cp.Expression) for v in value):
+            value = cp.hstack(value)
+        if not isinstance(value, cp.Expression):
+            return cp.Constant(as_floats(value, what))
+        self._declared_leaves(value)
+        return value
+
+    def _declared_leaves(self, term: Any) -> set[int]:
+        """Return the ids of this stage's leaves in `term`, and refuse variables from elsewhere."""
+        own = {id(leaf) for leaf in self._trace.leaves.values()}
+        variables, parameters = term.variables(), term.parameters()
+        for variable in variables:
+            if id(variable) in own:
+                continue
+            if variable.attributes["integer"] or variable.attributes["boolean"]:
+                raise ModelError(
+                    f"{show(term)} uses the integer variable '{variable.name()}'. Whole numbers "
+                    "make the cost-to-go non-convex: use s.action or s.recourse, and round later."
+                )
+            raise ModelError(
+                f"{show(term)} uses the variable '{variable.name()}', which this stage did not "
+                "declare. Make it with s.state, s.action or s.recourse."
+            )
+        for parameter in parameters:
+            if id(parameter) in own:
+                continue
+            if parameter.value is None:
+                raise ModelError(
+                    f"{show(term)} uses the parameter '{parameter.name()}', which has no value. "
+                    "Give it one, or declare it with s.noise."
+                )
+            self._trace.frozen.append((parameter, as_floats(parameter.value, parameter.name())))
+        return own & {id(leaf) for leaf in [*variables, *parameters]}
+
+
+def record(function: Callable[[Stage], object], t: int) -> Trace:
+    """Run a stage function for stage `t`, and return what it declared."""
+    stage = Stage(t)
+    _run(lambda: function(stage), "The stage function")
+    trace = stage._trace
+    if not trace.states:
+        raise ModelError("No state is declared. Call s.state(name, low, high, initial).")
+    for name in trace.states:
+        if name not in trace.next:
+            raise ModelError(f"The state '{name}' has no next value. Add s.next({name}=...).")
+    return trace
+
+
+def record_terminal(function: Callable[..., Any], last: Trace) -> Trace:
+    """Run a terminal cost on final states that have the last stage's bounds."""
+    stage = Stage(0)
+    states = {name: stage.state(name, low, high, low) for name, (low, high) in last.states.items()}
+    what = f"The terminal cost, called with {', '.join(f'{name}=...' for name in states)},"
+    _run(lambda: stage.cost(function(**states)), what)
+    return stage._trace
+
+
+def show(term: object) -> str:
+    """Return an expression or constraint as a user would write it, short enough for a message."""
+    text = " ".join(str(term).replace("+ -", "- ").replace(" @ ", " * ").split())
+    return text if len(text) <= 200 else f"{text[:197]}..."
+
+
+def _run(call: Callable[[], object], what: str) -> None:
+    try:
+        call()
+    except AceError:
+        raise
+    except Exception as error:
+        raise ModelError(
+            f"{what} raised {type(error).__name__}: {' '.join(str(error).split())}\n"
+            "States, actions and noise are CVXPY expressions: combine them with cp functions "
+            "such as cp.maximum, not with NumPy's, max() or if."
+        ) from error
+
+
+def _bounds(
+    name: str, low: ArrayLike, high: ArrayLike, shape: int | Shape, finite: bool
+) -> tuple[Floats, Floats]:
+    if isinstance(low, cp.Expression) or isinstance(high, cp.Expression):
+        raise ModelError(f"The bounds of '{name}' must be numbers. Put the rest in s.require.")
+    lows, highs = (as_floats(bound, f"The bounds of '{name}'") for bound in (low, high))
+    try:
+        shape = np.broadcast_shapes(lows.shape, highs.shape, shape)
+    except ValueError:
+        raise ModelError(
+            f"The shapes given for '{name}' do not broadcast: {lows.shape}, {highs.shape}, {shape}."
+        ) from None
+    _limits.check(prod(shape), _limits.VARIABLES, f"The size of '{name}'", "Aggregate it.")
+    if prod(shape) == 0:
+        raise ModelError(f"'{name}' is empty: its shape is {shape}. Leave it out.")
+    if finite and not (np.isfinite(lows).all() and np.isfinite(highs).all()):
+        raise ModelError(f"The bounds of '{name}' must be finite. Choose some that never bind.")
+    if (lows > highs).any() or np.isposinf(lows).any() or np.isneginf(highs).any():
+        raise ModelError(f"No value of '{name}' lies between low={lows} and high={highs}.")
+    return np.broadcast_to(lows, shape), np.broadcast_to(highs, shape)
+
+
+def _sign(low: Floats, high: Floats) -> dict[str, bool]:
+    """Return the sign that CVXPY's convexity rules may rely on."""
+    if (low >= 0).all():
+        return {"nonneg": True}
+    return {"nonpos": True} if (high <= 0).all() else {}

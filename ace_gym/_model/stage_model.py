@@ -1,0 +1,71 @@
+"""One compiled stage, with its names and its noise."""
+
+from functools import cached_property, reduce
+
+import numpy as np
+
+from ace_gym import _limits
+from ace_gym._arrays import Floats, Ints
+from ace_gym._model.compile import Recipe, compile_stage
+from ace_gym._model.convexity import check_convexity
+from ace_gym._model.domain import ROUNDING, Domain
+from ace_gym._model.noise import Outcomes
+from ace_gym._model.program import Program
+from ace_gym._model.signature import Signature, signature
+
+
+class StageModel:
+    """A stage as the rest of the library sees it. Equal stages of a problem share one.
+
+    `seen` lists what is known before the action: the Markov chains' values, then observed noise.
+    Mode m owns its rows from `m * observed` to `(m + 1) * observed`. Several chains form one, the
+    last varying fastest.
+    """
+
+    def __init__(self, recipe: Recipe, domain: Domain, next_domain: Domain) -> None:
+        trace = recipe.trace
+        self._recipe = recipe
+        self.states, self.actions = recipe.states, recipe.actions
+        self.domain, self.next_domain = domain, next_domain
+        self.noises = tuple(trace.noises)
+        self.chains = tuple(noise for noise in self.noises if noise.kind == "markov")
+        self.modes = int(np.prod([len(chain.values) for chain in self.chains]))
+        _limits.check(self.modes, _limits.MODES, "The number of joint modes", "Use fewer.")
+        matrices = [chain.transition for chain in self.chains if chain.transition is not None]
+        self.transition: Floats = reduce(np.kron, matrices, np.ones((1, 1)))
+        self.seen = Outcomes.of([*self.chains, *(n for n in self.noises if n.kind == "observed")])
+        self.hidden = Outcomes.of([n for n in self.noises if n.kind == "hidden"])
+        self.observed = self.seen.count // self.modes
+        check_convexity(trace, {noise.name: noise.values for noise in self.noises})
+        self.program = compile_stage(recipe, self.seen, self.hidden)
+
+    @cached_property
+    def signature(self) -> Signature:
+        return signature(self._recipe, self.seen, self.hidden)
+
+    def match_seen(self, values: Floats, modes: Ints) -> Ints:
+        """Return each row's place in `seen`, allowing for float32, or -1 for an unlisted one."""
+        if self.observed == 1:
+            candidates = modes[:, None]
+        else:
+            candidates = modes[:, None] * self.observed + np.arange(self.observed)
+        layout = self.seen.layout
+        if layout.size == 0:
+            return candidates[:, 0]
+        size = np.maximum(np.maximum(abs(layout.low), abs(layout.high)), 1e-300)
+        places = np.empty(len(values), dtype=np.int64)
+        step = max(1, 2**20 // (self.observed * layout.size))
+        for start in range(0, len(values), step):
+            part = slice(start, start + step)
+            miss = (abs(self.seen.values[candidates[part]] - values[part, None]) / size).max(axis=2)
+            best = miss.argmin(axis=1)[:, None]
+            close = np.take_along_axis(miss, best, axis=1) <= ROUNDING
+            places[part] = np.where(close, np.take_along_axis(candidates[part], best, 1), -1)[:, 0]
+        return places
+
+    def pinned(self, seen: Floats, hidden: Floats | None = None) -> Program:
+        """Compile the stage for noise values that need not be among its outcomes."""
+        tables = self.seen.only(seen), self.hidden if hidden is None else self.hidden.only(hidden)
+        named = {n: v for table in tables for n, v in table.layout.unpack(table.values).items()}
+        check_convexity(self._recipe.trace, named)
+        return compile_stage(self._recipe, *tables)
