@@ -1,0 +1,192 @@
+"""Means and counts by hour of day."""
+
+import os
+from collections.abc import Mapping, Sequence
+from datetime import tzinfo
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ace_gym._arrays import Floats, Ints
+from ace_gym._errors import DataError
+from ace_gym.data._layout import read_table
+from ace_gym.data._settle import settle
+from ace_gym.data._sources import Source, find_sources, time_columns
+from ace_gym.data._table import Table, as_list
+from ace_gym.data._times import Options
+from ace_gym.data._values import find_values, numeric_columns, read_values
+from ace_gym.data._zones import find_zone
+
+
+def hourly_profile(
+    path: str | os.PathLike[str],
+    column: str | None = None,
+    where: Mapping[str, object] | None = None,
+    *,
+    timezone: str | tzinfo | None = None,
+    file_timezone: str | tzinfo | None = None,
+    time_column: str | Sequence[str] | None = None,
+    day_first: bool | None = None,
+    hour_ending: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+) -> Floats:
+    """Return the 24 means, by hour of day from midnight, of a time series in a CSV file.
+
+    Every hour in the file weighs the same, however many rows it has. Options left at None
+    are read from the file.
+
+    Args:
+        path: The file.
+        column: The column of values; needed if several hold numbers.
+        where: Columns, each with the value or values that select rows.
+        timezone: The zone whose hours are wanted. By default, the hours as written.
+        file_timezone: The zone of times that have no offset. By default, the zone that the
+            file states, or else `timezone`.
+        time_column: The column of times, or the columns of date and hour.
+        day_first: Whether 01/02/2024 is in February.
+        hour_ending: Whether 01:00, or hour 1, stands for the interval that ends then.
+        decimal: The decimal mark, '.' or ','.
+        encoding: The text encoding.
+        separator: The character between cells.
+
+    Raises:
+        DataError: If the file cannot be read, or its readings differ in the result.
+    """
+    options = _options(timezone, file_timezone, day_first, hour_ending)
+    whole, table = _open(path, [column, *as_list(time_column)], where, encoding, separator)
+    name = None if column is None else table.find(column)
+    roles = time_columns(table, skip=[name] if name else [])
+    sources = find_sources(table, roles, time_column, "time_column")
+    taken = {*roles, *(part for source in sources for part in source.columns)}
+    name = name or find_values(table, taken | set(map(table.find, where or {})))
+    values = read_values(table, whole, name, decimal, taken)
+
+    def means(times: pd.DataFrame) -> Floats:
+        rows = times.assign(value=values).dropna(subset="value")
+        rows = rows.drop_duplicates()
+        _refuse_clashes(table, rows, name, taken)
+        hours = rows.groupby([rows["wall"].dt.floor("h"), "fold"])["value"].mean()
+        profile = hours.groupby(hours.index.get_level_values("wall").hour).mean()
+        if missing := [f"{hour:02}:00" for hour in range(24) if hour not in profile.index]:
+            raise DataError(
+                f"{table.path}, lines {table.cells.index[0]} to {table.cells.index[-1]}: column "
+                f"{name!r} has no value on any day for {', '.join(missing)}. "
+                "Export a period that covers all 24 hours."
+            )
+        return profile.to_numpy(dtype=np.float64, copy=True)
+
+    return settle(table, sources, options, values, means, "time_column")
+
+
+def hourly_arrivals(
+    path: str | os.PathLike[str],
+    column: str | Sequence[str] | None = None,
+    where: Mapping[str, object] | None = None,
+    *,
+    timezone: str | tzinfo | None = None,
+    file_timezone: str | tzinfo | None = None,
+    day_first: bool | None = None,
+    hour_ending: bool | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+) -> Ints:
+    """Return the 24 counts, by hour of day from midnight, of a log with one row per arrival.
+
+    `column` is the column of arrival times, or the columns of date and time. `hour_ending`
+    applies to numbered hours only. The other arguments are those of `hourly_profile`.
+
+    Raises:
+        DataError: If the file cannot be read, or its readings differ in the result.
+    """
+    options = _options(timezone, file_timezone, day_first, hour_ending)
+    _, table = _open(path, as_list(column), where, encoding, separator)
+    roles = time_columns(table)
+    sources = find_sources(table, roles, column, "column")
+
+    def counts(times: pd.DataFrame) -> Ints:
+        if column is None:
+            _refuse_series(table, times["wall"], sources[0], numeric_columns(table, roles))
+        return np.bincount(times["wall"].dt.hour, minlength=24).astype(np.int64)
+
+    return settle(table, sources, options, None, counts, "column")
+
+
+def _options(
+    timezone: str | tzinfo | None,
+    file_timezone: str | tzinfo | None,
+    day_first: bool | None,
+    hour_ending: bool | None,
+) -> Options:
+    for name, flag in (("day_first", day_first), ("hour_ending", hour_ending)):
+        if flag not in (None, True, False):
+            raise DataError(f"{name}={flag!r} must be True, False or None.")
+    zones = find_zone(timezone, "timezone"), find_zone(file_timezone, "file_timezone")
+    return Options(*zones, day_first, hour_ending)
+
+
+def _open(
+    path: str | os.PathLike[str],
+    columns: list[object],
+    where: Mapping[str, object] | None,
+    encoding: str | None,
+    separator: str | None,
+) -> tuple[Table, Table]:
+    """Return the whole table and its selected rows."""
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"path must name a CSV file, but is a {type(path).__name__}.")
+    where = {} if where is None else where
+    if not isinstance(where, Mapping):
+        raise DataError(f"where={where!r} must map columns to values, like {{'area': 'DK1'}}.")
+    wanted = [*columns, *where, *(value for values in where.values() for value in as_list(values))]
+    names = [name for name in wanted if isinstance(name, str)]
+    whole = read_table(Path(os.path.expanduser(path)), encoding, separator, names)
+    return whole, whole.select(where)
+
+
+def _refuse_clashes(table: Table, rows: pd.DataFrame, name: str, taken: set[str]) -> None:
+    """Refuse two values for one time, pointing to a column that tells such rows apart."""
+    clashes = rows.duplicated(["wall", "fold"])
+    if not clashes.any():
+        return
+    line = clashes.idxmax()
+    wall, fold = rows.loc[line, ["wall", "fold"]]
+    lines = rows.index[(rows["wall"] == wall) & (rows["fold"] == fold)]
+    labels = [
+        other
+        for other in table.names
+        if other not in {name, *taken}
+        and table.cells.at[line, other] != table.cells.at[lines[0], other]
+        and table.cells[other].nunique() <= 2 * len(lines)
+    ]
+    advice = "Remove one of the rows or, if the clocks went back then, pass file_timezone."
+    if labels:
+        label = min(labels, key=lambda other: table.cells[other].nunique())
+        choices = sorted(table.cells[label].unique())
+        advice = (
+            f"Column {label!r} holds {', '.join(choices[:30])}: "
+            f"select one, as in where={{{label!r}: {choices[0]!r}}}."
+        )
+    raise table.error(
+        line,
+        f"{table.cells.at[line, name]!r} in column {name!r} is a second value for "
+        f"{wall.round('min'):%H:%M}, after {table.cells.at[lines[0], name]!r} on line {lines[0]}. "
+        + advice,
+    )
+
+
+def _refuse_series(table: Table, wall: pd.Series, source: Source, numeric: list[str]) -> None:
+    """Refuse a table of counts or prices by interval, whose rows are not arrivals."""
+    steps = wall.drop_duplicates().sort_values().diff().dropna()
+    if not numeric or len(steps) < 23 or steps.min() > pd.Timedelta(hours=1):
+        return
+    repeats = wall.value_counts()
+    if (steps == steps.min()).mean() > 0.95 and (repeats == repeats.median()).mean() > 0.95:
+        table.refuse(
+            wall.notna(),
+            source.clock,
+            "begins an evenly spaced series, not a log with one row per arrival. Read its "
+            f"numbers with hourly_profile, or pass column={source.clock!r} to count the rows.",
+        )

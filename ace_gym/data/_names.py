@@ -1,0 +1,55 @@
+"""What a column's name says about it, in the languages of the main markets."""
+
+import re
+import unicodedata
+
+
+def fold(text: str) -> str:
+    """Return text without the differences of case, spacing and Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def words(name: str) -> set[str]:
+    """Return the lower-case words of a name such as 'HourUTC' or 'start_time'."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", name)
+    return set(re.findall(r"[^\W\d_]+", fold(spaced)))
+
+
+def _vocabulary(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+YEAR = _vocabulary("year yr jahr år année año anno ano jaar")
+MONTH = _vocabulary("month mo monat måned månad mois mes mês mese maand")
+DAY = _vocabulary("day dy tag dag jour día dia giorno")
+HOUR = _vocabulary(
+    "hour hours hr h he hourending stunde heure heures hora ora uur timme tunti godzina hodina "
+    "time tid tijd zeit uhrzeit klokkeslæt period periode période periodo"
+)
+MINUTE = _vocabulary("minute minutes minuto minuut minut")
+DATE = _vocabulary(
+    "date datum dato data fecha datetime timestamp zeitstempel mtu epoch unix utc ts"
+)
+START = _vocabulary(
+    "start started starting begin beginning from von beginn anfang fra från van début debut "
+    "inicio desde arrival arrived arrivals ankunft ankomst arrivée"
+)
+END = _vocabulary(
+    "end ended ending hourending he to until stop bis ende til till slut tot fin hasta "
+    "departure departed abfahrt afgang départ"
+)
+ZONE = _vocabulary("timezone tz zone offset zeitzone")
+ROW_NUMBER = _vocabulary("id index no nr row column unnamed")
+SUMMARY = _vocabulary(
+    "total totals subtotal sum average avg mean median min minimum max maximum count "
+    "summe gesamt mittelwert durchschnitt gennemsnit moyenne totaal totale"
+)
+TIME = HOUR | DATE | DAY | START | END
+# Words that may stand beside a unit of time without making the column a measurement.
+QUALIFIERS = (
+    TIME
+    | YEAR
+    | MONTH
+    | _vocabulary("of the local delivery settlement trading opr operating number no nr index s ms")
+    | _vocabulary("seconds gmt cet cest eet est ept dk")
+)
