@@ -105,6 +105,12 @@ def hourly_arrivals(
     _, table = _open(path, as_list(column), where, encoding, separator)
     roles = time_columns(table)
     sources = find_sources(table, roles, column, "column")
+    if column is None and sources[0].marks_ends and roles[sources[0].clock] != "hour":
+        table.refuse(
+            table.cells[sources[0].clock] != "",
+            sources[0].clock,
+            "is an end, and no column holds arrivals. Pass it as column to count it anyway.",
+        )
 
     def counts(times: pd.DataFrame) -> Ints:
         if column is None:

@@ -23,6 +23,7 @@ _SAMPLE = 300
 _SEPARATORS = ("\t", ";", "|", ",")
 # Columns set apart by spaces: wide gaps, any gap but the one before a time of day, any gap.
 _GAPS = (r" {2,}", r" +(?! |\d\d?:\d\d|[AP]M\b)", r" +")
+_SHEET_ERROR = re.compile(r"#{3,}|#[A-Z/0]+[!?]?")
 
 
 class _Row(NamedTuple):
@@ -42,17 +43,20 @@ def read_table(
     text = read_text(path, encoding, names)
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text, re.IGNORECASE):
         separator, text = separator or declared[1], text[declared.end() :]
-    if separator in (None, " "):
+    text = _unwrap(text)
+    if separator is None or separator == " ":
         separator = _detect_separator(path, text, _GAPS if separator else _SEPARATORS + _GAPS)
     elif len(separator) != 1 or separator in '"\r\n':
         raise DataError(f"separator={separator!r} must be one character, such as ';'.")
 
+    check_size(path, text.count(separator[0]), MAX_CELLS, "cells")
     rows = list(_split(path, text, separator))
     start, anchor = _find_data(path, rows[:_SAMPLE])
     header = _find_header(rows[: start + 1], names)
     if header is not None:
         # Between the header and the first time lie units, or data with a time that is broken.
-        start = next((i for i in range(header + 1, start) if _looks_like_data(rows[i])), start)
+        below = rows[start:_SAMPLE]
+        start = next((i for i in range(header + 1, start) if _belongs(rows[i], below)), start)
     data = _drop_remarks(rows[start:], rows[:start], anchor)
 
     heading = rows[header].cells if header is not None else []
@@ -71,6 +75,15 @@ def read_table(
     return Table(path, cells, separator, titles, repeated)
 
 
+def _unwrap(text: str) -> str:
+    """Undo the quoting of a spreadsheet that took every line for a single cell."""
+    wrapped = re.compile(r'^"((?:[^"\n]|"")*+)"$', re.MULTILINE)
+    first_lines = [line for line in text[:20_000].split("\n")[:-1] if re.search("[,;\t]", line)]
+    if first_lines and all(map(wrapped.fullmatch, first_lines)):
+        return wrapped.sub(lambda found: found[1].replace('""', '"'), text)
+    return text
+
+
 def _kind(cell: str) -> str:
     if is_missing(cell):
         return " "
@@ -79,6 +92,12 @@ def _kind(cell: str) -> str:
 
 def _looks_like_data(row: _Row) -> bool:
     return "n" in row.shape or any(re.match(r"\d+[-/.:]\d", cell) for cell in row.cells)
+
+
+def _belongs(row: _Row, data: list[_Row]) -> bool:
+    """Return whether a row without a time has a number, or a label that the data has too."""
+    known = {place for other in data for place in enumerate(other.cells) if place[1]}
+    return _looks_like_data(row) or not known.isdisjoint(enumerate(row.cells))
 
 
 def _clean(cell: str) -> str:
@@ -93,8 +112,9 @@ def _split(path: Path, text: str, separator: str) -> Iterator[_Row]:
     """Yield the rows that hold anything, without their trailing empty cells."""
     lines: Iterator[str] = io.StringIO(text)
     if separator in _GAPS:
-        gap = re.compile(separator + r'(?=(?:[^"]*"[^"]*")*[^"]*$)')
-        lines, separator = (gap.sub("\t", line.strip()[:10_000]) + "\n" for line in lines), "\t"
+        gap = re.compile(f'("[^"]*")|{separator}')
+        lines = (gap.sub(lambda found: found[1] or "\t", line.strip()) + "\n" for line in lines)
+        separator = "\t"
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     line = 1
     try:
@@ -155,7 +175,7 @@ def _find_data(path: Path, rows: list[_Row]) -> tuple[int, int]:
     )
     if not times and not numbers:
         raise DataError(
-            f"{path} has no row with a time. Export a table with times such as "
+            f"{path} has no data rows. Export a table with times such as "
             "2024-01-31 13:00 or, if it is one, pass its separator."
         )
     timed = 4 * max(times.values(), default=0) > max(numbers.values(), default=0)
@@ -205,27 +225,29 @@ def _drop_remarks(rows: list[_Row], above: list[_Row], anchor: int) -> list[_Row
     seen = {tuple(row.cells) for row in above}
 
     def is_remark(row: _Row) -> bool:
-        if anchor < len(row.cells) and row.cells[anchor][:1].isdigit():
-            return row.cells[0].startswith("#") and anchor == 0
-        if "t" in row.shape[anchor : anchor + 1]:
+        cell = row.cells[anchor] if anchor < len(row.cells) else ""
+        if cell[:1].isdigit() or read_stamp(cell):
             return False
         label = next(cell for cell in row.cells if cell)
         summary = bool(words(label) & _names.SUMMARY)
-        return summary or label.startswith("#") or tuple(row.cells) in seen
+        comment = label.startswith("#") and not _SHEET_ERROR.fullmatch(label)
+        return summary or comment or tuple(row.cells) in seen
 
     data = [row for row in rows if not is_remark(row)]
-    while len(data) > 1 and _is_footer(data[-1], anchor):
+    timed = [row for row in data[-_SAMPLE:] if row.shape[anchor : anchor + 1] in ("t", "n")]
+    while len(data) > 1 and _is_footer(data[-1], timed, anchor):
         data.pop()
     return data
 
 
-def _is_footer(row: _Row, anchor: int) -> bool:
-    shape = row.shape
+def _is_footer(row: _Row, data: list[_Row], anchor: int) -> bool:
     if re.fullmatch(r"\(?\d+ (rows?|records?)\b.*", row.cells[0], re.IGNORECASE):
         return True
-    if shape[anchor : anchor + 1] in ("t", "n") and (len(shape) > 2 or shape[0] != "w"):
+    if row.shape[anchor : anchor + 1] in ("t", "n"):
         return False
-    return shape.lstrip()[:1] == "w" and not _looks_like_data(row)
+    if row.cells[0].endswith(":") or words(row.cells[0]) & _names.CREDIT:
+        return True
+    return row.shape.lstrip()[:1] == "w" and not _belongs(row, data)
 
 
 def _check_widths(path: Path, data: list[_Row], heading: list[str], separator: str) -> None:

@@ -10,9 +10,16 @@ def fold(text: str) -> str:
 
 
 def words(name: str) -> set[str]:
-    """Return the lower-case words of a name such as 'HourUTC' or 'start_time'."""
+    """Return the lower-case words of a name such as 'HourUTC', 'HOURUTC' or 'start_time'."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", name)
-    return set(re.findall(r"[^\W\d_]+", fold(spaced)))
+    return {part for word in re.findall(r"[^\W\d_]+", fold(spaced)) for part in _parts(word)}
+
+
+def _parts(word: str) -> tuple[str, ...]:
+    for cut in range(3, min(len(word) - 1, 12)):
+        if word[:cut] in QUALIFIERS and word[cut:] in QUALIFIERS:
+            return word[:cut], word[cut:]
+    return (word,)
 
 
 def _vocabulary(text: str) -> frozenset[str]:
@@ -23,7 +30,7 @@ YEAR = _vocabulary("year yr jahr år année año anno ano jaar")
 MONTH = _vocabulary("month mo monat måned månad mois mes mês mese maand")
 DAY = _vocabulary("day dy tag dag jour día dia giorno")
 HOUR = _vocabulary(
-    "hour hours hr h he hourending stunde heure heures hora ora uur timme tunti godzina hodina "
+    "hour hours hr h he stunde heure heures hora ora uur timme tunti godzina hodina "
     "time tid tijd zeit uhrzeit klokkeslæt period periode période periodo"
 )
 MINUTE = _vocabulary("minute minutes minuto minuut minut")
@@ -35,15 +42,17 @@ START = _vocabulary(
     "inicio desde arrival arrived arrivals ankunft ankomst arrivée"
 )
 END = _vocabulary(
-    "end ended ending hourending he to until stop bis ende til till slut tot fin hasta "
-    "departure departed abfahrt afgang départ"
+    "end ended ending he to until stop bis ende til till slut tot fin hasta "
+    "out disconnect disconnected unplugged departure departed abfahrt afgang départ"
 )
 ZONE = _vocabulary("timezone tz zone offset zeitzone")
+DURATION = _vocabulary("duration dauer durée varighed stay length elapsed charging")
 ROW_NUMBER = _vocabulary("id index no nr row column unnamed")
 SUMMARY = _vocabulary(
     "total totals subtotal sum average avg mean median min minimum max maximum count "
     "summe gesamt mittelwert durchschnitt gennemsnit moyenne totaal totale"
 )
+CREDIT = _vocabulary("source quelle kilde exported generated created downloaded rows records")
 TIME = HOUR | DATE | DAY | START | END
 # Words that may stand beside a unit of time without making the column a measurement.
 QUALIFIERS = (

@@ -9,7 +9,7 @@ import numpy as np
 from ace_gym.data import _names
 from ace_gym.data._names import words
 from ace_gym.data._stamps import read_stamp
-from ace_gym.data._table import Table, as_list
+from ace_gym.data._table import Table, as_list, mostly
 from ace_gym.data._zones import offset_of, stated_zone
 
 HOUR_NUMBER = re.compile(r"(?:he?|hour)? ?(\d{1,3})(?:[.,]0)?[ab*]?", re.IGNORECASE)
@@ -17,6 +17,14 @@ BARE_CLOCK = re.compile(r"(\d\d?)\.?([0-5]\d)(?:\.\d\d)?")
 # Seconds or finer since 1970, and a spreadsheet's days since 1900.
 EPOCH = re.compile(r"(\d{9}|1\d{9}|20\d{8})(?:\d{3}){0,3}(?:[.,]\d+)?")
 SERIAL = re.compile(r"([2-6]\d{4})(?:[.,](\d+))?")
+
+_PARTS = {
+    "minute": _names.MINUTE,
+    "hour": _names.HOUR,
+    "year": _names.YEAR,
+    "month": _names.MONTH,
+    "day": _names.DAY,
+}
 
 
 @dataclass(frozen=True)
@@ -42,6 +50,8 @@ class Source:
     @property
     def marks_ends(self) -> bool:
         said = words(self.clock)
+        if len(said) > 2:
+            said -= {"to"}  # As in 'converted to CET'.
         return bool(said & _names.END and not said & _names.START)
 
 
@@ -101,6 +111,8 @@ def find_sources(table: Table, roles: dict[str, str], asked: object, option: str
             source = replace(source, date=date, minute=first("minute") if role == "hour" else None)
         sources.append(source)
     sources = [source for source in sources if not source.marks_ends] or sources
+    if len(sources) == 2 and sum(bool(words(s.label) & {"utc", "gmt"}) for s in sources) == 1:
+        return sources  # Perhaps a UTC column and its local twin.
     starts = [source for source in sources if words(source.clock) & _names.START]
     return starts or sources
 
@@ -116,34 +128,37 @@ def _nearest(table: Table, clock: str, dates: list[str]) -> tuple[str, ...]:
 
 
 def _role(table: Table, name: str, *, asked: bool) -> str | None:
-    said = words(name)
+    """Return what part of a time the column holds, judged by its cells and its name."""
+    said, sample = words(name), table.sample(name)
     # Plain numbers are times only under a name that says so: 'hour', but not 'price per hour'.
     plain = asked or (bool(said) and said <= _names.QUALIFIERS | _names.MINUTE)
-    numeric_time = asked or bool(said & _names.TIME)
+    timely = asked or bool(said & _names.TIME)
 
-    def mostly(pattern: re.Pattern[str] | str) -> bool:
-        return table.mostly(name, lambda cell: re.fullmatch(pattern, cell))
+    def like(pattern: re.Pattern[str] | str) -> bool:
+        return mostly(sample, re.compile(pattern).fullmatch)
 
-    if table.mostly(name, read_stamp) and (numeric_time or not mostly(r"\d{8}")):
-        if table.mostly(name, lambda cell: (s := read_stamp(cell)) and s.date and s.second is None):
-            return "date"
-        if table.mostly(name, lambda cell: (s := read_stamp(cell)) and s.date):
-            return "stamp"
-        lasts = said & {"duration", "dauer", "stay", "length", "elapsed", "charging"}
-        return "clock" if asked or not lasts else None
-    if numeric_time and mostly(EPOCH):
+    if mostly(sample, read_stamp) and (timely or not like(r"\d{8}")):
+        stamps = [stamp for stamp in map(read_stamp, sample) if stamp]
+        if 2 * sum(stamp.date is not None for stamp in stamps) >= len(stamps):
+            return "stamp" if any(stamp.second for stamp in stamps) else "date"
+        return "clock" if asked or not said & _names.DURATION else None
+    if timely and like(EPOCH):
         return "stamp"
-    if (plain or said & _names.DATE) and mostly(SERIAL):
-        return "date" if mostly(r"\d+") else "stamp"
-    if plain and mostly(r"\d{1,4}"):
-        for role in ("minute", "hour", "year", "month", "day"):
-            if said & getattr(_names, role.upper()):
+    if (plain or said & _names.DATE) and like(SERIAL):
+        return "date" if all(map(str.isdigit, sample)) else "stamp"
+    if plain and like(r"\d{1,4}"):
+        for role, vocabulary in _PARTS.items():
+            if said & vocabulary:
                 return role
-    if plain and (asked or said & _names.HOUR) and (mostly(HOUR_NUMBER) or mostly(BARE_CLOCK)):
+    if plain and (asked or said & _names.HOUR) and (like(HOUR_NUMBER) or like(BARE_CLOCK)):
         return "hour"
-    if mostly("(?i)[ap]m"):
+    if like("(?i)[ap]m"):
         return "half"
-    zoned = said & _names.ZONE and (said & {"time", "utc", "gmt"} or said != {"zone"})
-    if zoned and table.mostly(name, lambda c: not np.isnan(offset_of(c)) or stated_zone(c)):
+    zoned = said & _names.ZONE and said != {"zone"}
+    if zoned and mostly(sample, lambda cell: not np.isnan(offset_of(cell)) or _is_key(cell)):
         return "zone"
     return None
+
+
+def _is_key(cell: str) -> bool:
+    return "/" in cell and stated_zone(cell) is not None

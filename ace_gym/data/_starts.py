@@ -58,7 +58,8 @@ def numbered_starts(
 
     # Where the clocks change, a day of 23 or 25 hours may be numbered straight through.
     count = last - hour_ending + 1
-    long, short = count > per_day, count == per_day - per_hour
+    long = count > per_day
+    short = (count == per_day - per_hour) & (numbers.groupby(days).transform("nunique") == count)
     if zone is None:
         skips = [clock_changes(days + seconds(hour * HOUR), None)[0] for hour in (1, 2, 3)]
         unsure = (long | (short & pd.concat(skips, axis=1).any(axis=1))) & (numbers == last)

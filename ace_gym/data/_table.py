@@ -37,7 +37,9 @@ class Table:
 
     def find(self, name: object) -> str:
         """Return the column that `name` means, whatever its case and spacing."""
-        found = _matches(str(name), self.names)
+        found = _matches(str(name), self.names) or [
+            other for other in self.names if _squeeze(other) == _squeeze(str(name))
+        ]
         if fold(str(name)) in self.repeated_names or len(found) > 1:
             alike = [other for other in self.names if fold(other).startswith(fold(str(name)))]
             raise DataError(f"{self.path} has several columns {name!r}. Name one of {alike}.")
@@ -60,7 +62,7 @@ class Table:
                     raise DataError(
                         f"{self.path} has no row with {value!r} in column {name!r}"
                         f"{' among those selected' if len(cells) < len(self.cells) else ''}. "
-                        + suggest(value, sorted(present)[:30])
+                        + suggest(value, sorted(filter(None, present))[:30])
                     )
                 chosen += found
             if not chosen:
@@ -68,11 +70,16 @@ class Table:
             cells = cells[cells[name].isin(chosen)]
         return replace(self, cells=cells)
 
-    def mostly(self, name: str, test: Callable[[str], object]) -> bool:
-        """Return whether `test` holds for most of a spread of the column's filled cells."""
-        filled = [cell for cell in self.cells[name].unique() if not is_missing(cell)]
-        sample = filled[:: len(filled) // 100 + 1]
-        return bool(sample) and 2 * sum(bool(test(cell)) for cell in sample) >= len(sample)
+    def sample(self, name: str) -> list[str]:
+        """Return distinct filled cells from the column's start and from all along it."""
+        distinct = self.cells[name].unique()
+        spread = [*distinct[:50], *distinct[50 :: len(distinct) // 50 + 1]]
+        return [cell for cell in spread if not is_missing(cell)]
+
+
+def mostly(sample: list[str], test: Callable[[str], object]) -> bool:
+    """Return whether `test` holds for at least half of the cells."""
+    return bool(sample) and 2 * sum(bool(test(cell)) for cell in sample) >= len(sample)
 
 
 def as_list(value: object) -> list[object]:
@@ -83,6 +90,10 @@ def as_list(value: object) -> list[object]:
 def each(cells: pd.Series, read: Callable[[str], object]) -> pd.Series:
     """Apply `read` to a column, once for each distinct cell."""
     return cells.map({cell: read(cell) for cell in cells.unique()})
+
+
+def _squeeze(name: str) -> str:
+    return fold(name).replace(" ", "").replace("_", "")
 
 
 def _matches(wanted: object, known: list[str]) -> list[str]:

@@ -43,7 +43,7 @@ def read_text(path: Path, encoding: str | None, names: Sequence[str]) -> str:
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
-    if control := re.search("[\x00-\x08\x0e-\x19]", text):
+    if control := re.search("[\x00-\x08\x0e-\x1b]", text):
         line = text.count("\n", 0, control.start()) + 1
         raise DataError(
             f"{path}, line {line}: {control[0]!r} is not text. "

@@ -1,5 +1,6 @@
 """The local time of each row, across zones and clock changes."""
 
+import re
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
 
@@ -100,11 +101,17 @@ class Times:
 
         if written["zone"].notna().any():
             return self._from_offsets(wall, ending)
-        if ending:
-            # An hour that ends as the clocks go forward may carry the later time.
-            before = wall - seconds(HOUR)
-            wall = before.where(clock_changes(wall, zone)[0] & ~before.isin(wall), wall)
-        return self._from_wall(wall, zone)
+        return self._from_wall(self._before_change(wall, zone) if ending else wall, zone)
+
+    def _before_change(self, wall: pd.Series, zone: tzinfo | None) -> pd.Series:
+        """Move the last seconds of intervals whose end is told by the clock after a change."""
+        skipped, repeated = clock_changes(wall, zone)
+        end, before = wall + seconds(1), wall - seconds(HOUR)
+        on_the_hour = end == end.dt.floor("h")
+        again = on_the_hour & (self._second_pass(end, clock_changes(end, zone)[1]) == 1)
+        self.refuse(again & repeated, "could end either of two hours. Pass timezone.")
+        wall = wall.mask(again, wall + seconds(HOUR))
+        return wall.mask(skipped & ~before.isin(wall), before)
 
     def _stated_zone(self) -> tzinfo | None:
         zones = self.written["zone"].dropna().unique()
@@ -118,7 +125,7 @@ class Times:
         # 'All times in UTC' is about the rows; 'Exported 14:05 UTC' is not.
         about = {"time", "times", "timestamps", "timezone", "zone", "hours", "zeitzone"}
         titles = [t for t in self.table.titles if _names.words(t) & about or len(t.split()) < 4]
-        undated = [title for title in titles if sum(map(str.isdigit, title)) <= 4]
+        undated = [title for title in titles if not re.search(r"(?<![+\d-])\d\d?:\d\d", title)]
         return next(filter(None, map(stated_zone, undated)), None)
 
     def _from_offsets(self, wall: pd.Series, ending: bool) -> pd.DataFrame:

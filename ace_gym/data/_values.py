@@ -7,8 +7,8 @@ import pandas as pd
 
 from ace_gym._errors import DataError
 from ace_gym.data import _names
-from ace_gym.data._numerals import MARKS, Numeral, is_missing, read_numeral
-from ace_gym.data._table import Table, each
+from ace_gym.data._numerals import MARKS, is_missing, read_numeral
+from ace_gym.data._table import Table, each, mostly
 
 
 def find_values(table: Table, taken: Collection[str]) -> str:
@@ -26,7 +26,7 @@ def find_values(table: Table, taken: Collection[str]) -> str:
 
 def numeric_columns(table: Table, taken: Collection[str]) -> list[str]:
     """Return the columns that hold measurements."""
-    numeric = [n for n in table.names if n not in taken and table.mostly(n, read_numeral)]
+    numeric = [n for n in table.names if n not in taken and mostly(table.sample(n), read_numeral)]
     return [name for name in numeric if not _numbers_rows(table, name)]
 
 
@@ -72,7 +72,7 @@ def _read(cells: pd.Series) -> pd.DataFrame:
     filled = cells[~each(cells, is_missing).astype(bool)]
     codes, distinct = pd.factorize(filled)
     numerals = [read_numeral(cell) or (np.nan, np.nan, None) for cell in distinct]
-    frame = pd.DataFrame(numerals, columns=[*MARKS, Numeral._fields[-1]])
+    frame = pd.DataFrame(numerals, columns=[*MARKS, "unit"])
     return frame.iloc[codes].set_axis(filled.index)
 
 

@@ -26,8 +26,8 @@ def read_written(table: Table, source: Source) -> pd.DataFrame:
         cells = hours + ":" + minutes + cells.str.extract(r"(?i)( [ap]m)$")[0].fillna("")
 
     distinct = cells.unique()
-    numbered = all(map(HOUR_NUMBER.fullmatch, distinct)) and "100" not in distinct[:2]
-    if numbered or 2 * sum(bool(HOUR_NUMBER.fullmatch(c)) for c in distinct) > len(distinct):
+    hour_numbers = [number for number in map(_hour_number, distinct[:500]) if number <= 100]
+    if 2 * len(hour_numbers) > len(distinct[:500]):
         written = pd.DataFrame(None, index=cells.index, columns=Stamp._fields, dtype=object)
         written["number"] = each(cells, _hour_number).astype(float)
         table.refuse(written["number"].isna(), source.clock, "is not an hour. Correct it.")
@@ -100,7 +100,9 @@ def _read_column(table: Table, name: str, cells: pd.Series) -> pd.DataFrame:
     codes, distinct = pd.factorize(cells)
     stamps = read_stamps(list(distinct))
     if unread := [i for i, stamp in enumerate(stamps) if stamp is None]:
-        spelt = read_stamps([_spell_number(distinct[i]) for i in unread])
+        # Among cells like 13:00, a lone 5 is not 00:05.
+        bare = 2 * len(unread) > len(stamps)
+        spelt = read_stamps([_spell_number(distinct[i], bare) for i in unread])
         for i, stamp in zip(unread, spelt, strict=True):
             stamps[i] = stamp
     wrong = np.array([stamp is None for stamp in stamps], dtype=bool)[codes]
@@ -109,7 +111,7 @@ def _read_column(table: Table, name: str, cells: pd.Series) -> pd.DataFrame:
     return frame.iloc[codes].set_axis(cells.index)
 
 
-def _spell_number(cell: str) -> str:
+def _spell_number(cell: str, bare_clocks: bool) -> str:
     """Return a time that is written as a plain number in the usual spelling."""
     if found := EPOCH.fullmatch(cell):
         return f"{datetime(1970, 1, 1) + timedelta(seconds=int(found[1])):%Y-%m-%dT%H:%M:%S}Z"
@@ -120,6 +122,6 @@ def _spell_number(cell: str) -> str:
         if abs(seconds - round(seconds / 60) * 60) <= 86400 / 10 ** len(digits):
             seconds = round(seconds / 60) * 60
         return str(datetime(1899, 12, 30) + timedelta(int(found[1]), round(seconds)))
-    if found := BARE_CLOCK.fullmatch(cell.zfill(3) if cell.isdigit() else cell):
+    if bare_clocks and (found := BARE_CLOCK.fullmatch(cell.zfill(3) if cell.isdigit() else cell)):
         return f"{found[1]}:{found[2]}"
     return cell

@@ -52,6 +52,8 @@ def stated_zone(label: str) -> tzinfo | None:
     for region, abbreviations in _REGIONS.items():
         if words(label) & abbreviations:
             return ZoneInfo(region)
+    if "local" in words(label) or len(re.findall(r"[+-] ?\d", label)) > 1:
+        return None  # As in 'UTC+1/+2', the offset is not that of every row.
     if shifted := re.search(r"(utc|gmt) ?[+-] ?\d\d?(:?\d\d)?", label.lower()):
         return _named(shifted[0])
     return UTC if words(label) & {"utc", "gmt"} else None
@@ -93,7 +95,7 @@ def clock_changes(wall: pd.Series, zone: tzinfo | None) -> tuple[pd.Series, pd.S
     hours = wall.dt.floor("15min")
     distinct = hours.drop_duplicates()
     if zone is None:
-        distinct = distinct[distinct.dt.dayofweek >= 5]  # Those zones change at weekends.
+        distinct = distinct[distinct.dt.day_of_week >= 5]  # Those zones change at weekends.
     skipped, repeated = [], []
     for candidate in [zone] if zone else map(ZoneInfo, _CHANGING):
         first, second = (to_utc(distinct, candidate, first=which) for which in (True, False))
