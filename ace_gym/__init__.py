@@ -14,10 +14,14 @@ from ace_gym._errors import (
     RecourseWarning,
     SolverError,
 )
+from ace_gym._gym.registry import register as _register
 
 if TYPE_CHECKING:
     from ace_gym._agent.agent import ACE
     from ace_gym._agent.results import Bounds, Round, Status
+    from ace_gym._gym.adapter import AdaptedEnv
+    from ace_gym._gym.env import ProblemEnv
+    from ace_gym._gym.vector import ProblemVectorEnv
     from ace_gym._model.discretize import discretize
     from ace_gym._model.problem import Problem
     from ace_gym._model.stage import Stage
@@ -27,11 +31,14 @@ __version__ = "0.1.0"
 __all__ = [
     "ACE",
     "AceError",
+    "AdaptedEnv",
     "Bounds",
     "DataError",
     "InfeasibleError",
     "ModelError",
     "Problem",
+    "ProblemEnv",
+    "ProblemVectorEnv",
     "RecourseWarning",
     "Round",
     "SolverError",
@@ -42,8 +49,11 @@ __all__ = [
 
 _HOMES = {
     "ACE": "_agent.agent",
+    "AdaptedEnv": "_gym.adapter",
     "Bounds": "_agent.results",
     "Problem": "_model.problem",
+    "ProblemEnv": "_gym.env",
+    "ProblemVectorEnv": "_gym.vector",
     "Round": "_agent.results",
     "Stage": "_model.stage",
     "Status": "_agent.results",
@@ -63,3 +73,6 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted([*__all__, *_MODULES])
+
+
+_register()
