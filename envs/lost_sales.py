@@ -1,0 +1,109 @@
+"""Zipkin's test bed for inventory with lost sales and a lead time."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import cvxpy as cp
+import numpy as np
+from scipy.stats import poisson
+
+from ace_gym import _limits
+from ace_gym._arrays import Floats, Ints
+from ace_gym._model.stage import Stage
+
+from ._arguments import number, positive, whole
+from ._poisson import TAIL, poisson_outcomes
+from ._shipped import ShippedEnv
+
+
+class LostSales(ShippedEnv):
+    """A shop whose orders take some periods to arrive, and whose unmet demand is lost.
+
+    States `stock` (with this period's arrival) and, for a lead time above 1, `pipeline` (the next
+    arrival first). Action `order`. Hidden noise `demand`. The shop starts empty.
+
+    Args:
+        horizon: The number of periods.
+        lead_time: The periods that an order takes.
+        penalty: The cost of a unit of lost demand.
+        holding: The cost of a unit left at the end of a period.
+        order_cost: The cost of a unit ordered.
+        mean_demand: The mean of the Poisson demand.
+        max_order: The largest order. By default the largest demand.
+        max_position: The most that stock, pipeline and order may add up to. By default, what
+            demand in `lead_time + 1` periods exceeds once in 100,000 times.
+        render_mode: `"rgb_array"`, `"ansi"` or `None`.
+    """
+
+    _units: ClassVar = dict.fromkeys(("stock", "pipeline", "order", "demand"), "units")
+    _unsigned = ("demand",)
+
+    def __init__(
+        self,
+        *,
+        horizon: int = 40,
+        lead_time: int = 2,
+        penalty: float = 4,
+        holding: float = 1,
+        order_cost: float = 0,
+        mean_demand: float = 5,
+        max_order: float | None = None,
+        max_position: float | None = None,
+        render_mode: str | None = None,
+    ) -> None:
+        lead, mean = whole("lead_time", lead_time, most=_limits.STATES), mean_demand
+        demand, probabilities = poisson_outcomes(positive("mean_demand", mean))
+        penalty, holding = positive("penalty", penalty), number("holding", holding)
+        # No optimal order passes the newsvendor level of one period, nor takes the position past
+        # that of lead + 1 periods (Morton, 1969). The default caps lie above both.
+        largest = max(demand[-1], 1)
+        enough = poisson.isf(min(TAIL, holding / (holding + penalty)), (lead + 1) * mean)
+        enough = max(np.fmin(enough, (lead + 1) * largest), largest)
+        ceiling = enough if max_position is None else positive("max_position", max_position)
+        largest = largest if max_order is None else positive("max_order", max_order)
+        cost = number("order_cost", order_cost)
+        shop = _DistantShop(
+            lead, penalty, holding, cost, min(largest, ceiling), ceiling, demand, probabilities
+        )
+        super().__init__(shop, horizon, render_mode)
+
+
+@dataclass(frozen=True, eq=False)
+class _DistantShop:
+    lead: int
+    penalty: float
+    holding: float
+    order_cost: float
+    max_order: float
+    max_position: float
+    demand: Floats
+    probabilities: Floats
+
+    def stage(self, s: Stage) -> None:
+        stock = s.state("stock", 0, self.max_position, 0)
+        order = s.action("order", 0, self.max_order)
+        demand = s.noise("demand", self.demand, self.probabilities)
+        sold = s.recourse("sold", low=0)
+        position, arriving = stock, order
+        if self.lead > 1:
+            pipeline = s.state("pipeline", 0, self.max_order, np.zeros(self.lead - 1))
+            position, arriving = stock + cp.sum(pipeline), pipeline[0]
+            s.require(position <= self.max_position)
+            s.next(pipeline=cp.hstack([pipeline, order])[1:])
+        s.require(position + order <= self.max_position, sold <= stock, sold <= demand)
+        s.cost(self.order_cost * order + self.holding * (stock - sold))
+        s.cost(self.penalty * (demand - sold))
+        s.next(stock=stock - sold + arriving)
+
+    def project(self, t: int, states: Floats, actions: Floats, modes: Ints, seen: Floats) -> Floats:
+        room = self.max_position - np.add.reduce(states, 1, keepdims=True)
+        return np.maximum(np.minimum(actions, room), 0.0)
+
+    def advance(
+        self, t: int, states: Floats, actions: Floats, modes: Ints, seen: Floats, hidden: Floats
+    ) -> tuple[Floats, Floats]:
+        left = states[:, 0] - hidden[:, 0]
+        costs = np.maximum(self.holding * left, -self.penalty * left)
+        following = np.concatenate((states[:, 1:], actions), axis=1)
+        following[:, 0] += np.maximum(left, 0.0)
+        return costs + self.order_cost * actions[:, 0], following

@@ -1,0 +1,162 @@
+"""OR-Gym's InvManagement problem, with continuous shipments and a Markov observation."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ace_gym import _limits
+from ace_gym._arrays import Floats, Ints
+from ace_gym._model.stage import Stage
+
+from ._arguments import flag, number, numbers, positive, whole
+from ._poisson import poisson_outcomes
+from ._shipped import ShippedEnv
+
+
+class SupplyChain(ShippedEnv):
+    """Goods move from an unlimited source through suppliers to a retailer, which is site 0.
+
+    States `stock[i]`, `pipeline` (site by site, the next arrival first) and, with a backlog,
+    `backlog`. Action `shipment[i]` into site i. Hidden noise `demand`.
+
+    Args:
+        horizon: The number of periods.
+        backlog: Whether unmet demand waits instead of being lost.
+        initial_stock: Each site's stock at the start. Its length is the number of sites.
+        capacities: The largest shipment into each site.
+        lead_times: The periods that a shipment into each site takes.
+        holding: Each site's cost of a unit on hand at the end of a period.
+        price: The revenue of a unit sold.
+        unit_cost: The cost of a unit shipped into the last site.
+        penalty: The cost of a unit of unmet demand, in each period that it waits.
+        mean_demand: The mean of the Poisson demand.
+        discount: The discount factor of one period.
+        render_mode: `"rgb_array"`, `"ansi"` or `None`.
+    """
+
+    _units: ClassVar = dict.fromkeys(
+        ("stock", "pipeline", "backlog", "shipment", "demand"), "units"
+    )
+    _unsigned = ("demand",)
+
+    def __init__(
+        self,
+        *,
+        horizon: int = 30,
+        backlog: bool = True,
+        initial_stock: ArrayLike = (100, 100, 200),
+        capacities: ArrayLike = (100, 90, 80),
+        lead_times: ArrayLike = (3, 5, 10),
+        holding: ArrayLike = (0.15, 0.10, 0.05),
+        price: float = 2,
+        unit_cost: float = 0.5,
+        penalty: float = 0.1,
+        mean_demand: float = 20,
+        discount: float = 0.97,
+        render_mode: str | None = None,
+    ) -> None:
+        initial = numbers("initial_stock", initial_stock)
+        sites = (len(initial),)
+        times = numbers("lead_times", lead_times, sites, repeat=True).tolist()
+        leads = np.array([whole("Each of lead_times", time) for time in times])
+        size = int(leads.sum()) + len(initial)
+        _limits.check(size, _limits.STATES, "The state's size", "Shorten lead_times.")
+        chain = _Chain(
+            whole("horizon", horizon),
+            flag("backlog", backlog),
+            initial,
+            numbers("capacities", capacities, sites, repeat=True),
+            leads,
+            numbers("holding", holding, sites, repeat=True),
+            positive("price", price),
+            number("unit_cost", unit_cost),
+            number("penalty", penalty),
+            *poisson_outcomes(positive("mean_demand", mean_demand)),
+        )
+        super().__init__(chain, horizon, render_mode, positive("discount", discount, most=1))
+
+
+@dataclass(frozen=True, eq=False)
+class _Chain:
+    """`goods` are the stocks and then the pipeline: the state without its backlog."""
+
+    horizon: int
+    backlog: bool
+    initial: Floats
+    capacities: Floats
+    leads: Ints
+    holding: Floats
+    price: float
+    unit_cost: float
+    penalty: float
+    demand: Floats
+    probabilities: Floats
+
+    @cached_property
+    def ceilings(self) -> Floats:
+        """Each site's stock plus all that it could be sent: from the start, these never bind."""
+        sites = len(self.initial)
+        sent = np.zeros((self.horizon + 1, sites))  # in total, before each period
+        for t in range(self.horizon):
+            received = self.initial + sent[np.maximum(t - self.leads, 0), np.arange(sites)]
+            sent[t + 1] = np.minimum(sent[t] + self.capacities, np.append(received[1:], np.inf))
+        return self.initial + sent[-1]
+
+    @cached_property
+    def owners(self) -> Floats:
+        """`goods @ owners` is each site's stock plus what is on its way there."""
+        sites = np.eye(len(self.initial))
+        return np.vstack([sites, sites.repeat(self.leads, axis=0)])
+
+    @cached_property
+    def flows(self) -> tuple[Floats, Floats]:
+        """Before sales, the next goods are `goods @ flows[0] + shipment @ flows[1]`."""
+        sites, goods = len(self.initial), np.eye(len(self.owners))
+        ends = sites + self.leads.cumsum()
+        targets = np.append(np.arange(sites), np.arange(sites, len(goods)) - 1)
+        targets[ends - self.leads] = np.arange(sites)  # the head of each pipeline arrives
+        shipped = goods[ends - 1]
+        shipped[:-1] -= goods[1:sites]
+        return goods[targets], shipped
+
+    def stage(self, s: Stage) -> None:
+        sites = len(self.initial)
+        stock = s.state("stock", 0, self.ceilings, self.initial)
+        pipeline = s.state("pipeline", 0, self.capacities.repeat(self.leads), 0)
+        shipment = s.action("shipment", 0, self.capacities)
+        owed = s.noise("demand", self.demand, self.probabilities)
+        sold = s.recourse("sold", low=0)
+        if self.backlog:
+            owed = owed + s.state("backlog", 0, self.horizon * self.demand[-1], 0)
+            s.next(backlog=owed - sold)
+        goods = cp.hstack([stock, pipeline])
+        held = goods @ self.owners
+        s.require(held <= self.ceilings, held + shipment <= self.ceilings, sold <= owed)
+        if sites > 1:
+            s.require(shipment[:-1] <= stock[1:])
+        moved = goods @ self.flows[0] + shipment @ self.flows[1]
+        left = moved[:sites] - sold * np.eye(sites)[0]
+        s.cost(self.unit_cost * shipment[-1] + self.holding @ left)
+        s.cost(self.penalty * (owed - sold) - self.price * sold)
+        s.next(stock=left, pipeline=moved[sites:])
+
+    def project(self, t: int, states: Floats, actions: Floats, modes: Ints, seen: Floats) -> Floats:
+        room = self.ceilings - states[:, : len(self.owners)].dot(self.owners)
+        room[:, :-1] = np.minimum(room[:, :-1], states[:, 1 : len(self.initial)])
+        return np.maximum(np.minimum(actions, room), 0.0)
+
+    def advance(
+        self, t: int, states: Floats, actions: Floats, modes: Ints, seen: Floats, hidden: Floats
+    ) -> tuple[Floats, Floats]:
+        moved = states[:, : len(self.owners)].dot(self.flows[0]) + actions.dot(self.flows[1])
+        owed = hidden[:, 0] + states[:, -1] if self.backlog else hidden[:, 0]
+        sold = np.minimum(moved[:, 0], owed)
+        moved[:, 0] -= sold
+        unmet = owed - sold
+        costs = self.unit_cost * actions[:, -1] + moved[:, : len(self.initial)].dot(self.holding)
+        costs += self.penalty * unmet - self.price * sold
+        return costs, np.concatenate((moved, unmet[:, None]), axis=1) if self.backlog else moved
