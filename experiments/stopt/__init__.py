@@ -1,0 +1,1 @@
+"""StOpt's side of the speed comparison. See `run`."""
