@@ -94,6 +94,10 @@ def _looks_like_data(row: _Row) -> bool:
     return "n" in row.shape or any(re.match(r"\d+[-/.:]\d", cell) for cell in row.cells)
 
 
+def _names_times(row: _Row) -> bool:
+    return any(words(cell) & _names.TIME for cell in row.cells)
+
+
 def _belongs(row: _Row, data: list[_Row]) -> bool:
     """Return whether a row without a time has a number, or a label that the data has too."""
     known = {place for other in data for place in enumerate(other.cells) if place[1]}
@@ -152,7 +156,10 @@ def _detect_separator(path: Path, text: str, candidates: Sequence[str]) -> str:
         shapes = [row.shape for row in rows]
         data = [shape for shape in shapes if "t" in shape or "n" in shape]
         width = Counter(map(len, data)).most_common(1)[0][0] if data else 0
-        headed = any(len(shape) == width and shape.strip("w ") == "" for shape in shapes)
+        headed = any(
+            len(shape) == width and (not shape.strip("w ") or _names_times(row))
+            for row, shape in zip(rows, shapes, strict=True)
+        )
         timed = sum("t" in shape for shape in shapes)
         fits[separator] = (timed, len(data), headed, width)
     most_timed, most_data = (max(fit[i] for fit in fits.values()) for i in (0, 1))
@@ -190,7 +197,7 @@ def _find_data(path: Path, rows: list[_Row]) -> tuple[int, int]:
         for i, shape in enumerate(shapes[: shapes.index(usual)])
         if shape.count("w") >= len(usual.replace(" ", "")) and not _looks_like_data(rows[i])
     ]
-    named = [i for i in headers if any(words(cell) & _names.TIME for cell in rows[i].cells)]
+    named = [i for i in headers if _names_times(rows[i])]
     return next(i for i in dated if i > max(named or headers[:1], default=-1)), anchor
 
 
@@ -207,7 +214,7 @@ def _find_header(rows: list[_Row], names: Sequence[str]) -> int | None:
             len(wanted.intersection(map(fold, cells))),
             min(shape.count("w") + (cells[0] == ""), width),
             not cells[0].startswith("#"),
-            any(words(cell) & _names.TIME for cell in cells),
+            _names_times(above[i]),
             not any(re.fullmatch(r"[\[(].*[\])]|\S+/\S+|[-=: ]+", cell) for cell in cells),
             i,
         )
@@ -215,7 +222,8 @@ def _find_header(rows: list[_Row], names: Sequence[str]) -> int | None:
     fitting = [
         i
         for i, row in enumerate(above)
-        if len(row.cells) >= min(width, 2) and row.shape.count("w") > row.shape.count("n")
+        if len(row.cells) >= min(width, 2)
+        and (row.shape.count("w") > row.shape.count("n") or _names_times(row))
     ]
     return max(fitting, key=merit, default=None)
 

@@ -16,9 +16,10 @@ def words(name: str) -> set[str]:
 
 
 def _parts(word: str) -> tuple[str, ...]:
-    for cut in range(3, min(len(word) - 1, 12)):
-        if word[:cut] in QUALIFIERS and word[cut:] in QUALIFIERS:
-            return word[:cut], word[cut:]
+    """Split a word that is made of known ones, such as 'intervalstarttime'."""
+    for cut in range(3, len(word) - 1) if len(word) < 30 else ():
+        if word[:cut] in QUALIFIERS and QUALIFIERS.issuperset(rest := _parts(word[cut:])):
+            return word[:cut], *rest
     return (word,)
 
 
@@ -47,11 +48,12 @@ END = _vocabulary(
 )
 ZONE = _vocabulary("timezone tz zone offset zeitzone")
 DURATION = _vocabulary("duration dauer durée varighed stay length elapsed charging")
-ROW_NUMBER = _vocabulary("id index no nr row column unnamed")
+ROW_NUMBER = _vocabulary("id index no nr row unnamed")
 SUMMARY = _vocabulary(
     "total totals subtotal sum average avg mean median min minimum max maximum count "
     "summe gesamt mittelwert durchschnitt gennemsnit moyenne totaal totale"
 )
+EDITS = _vocabulary("updated modified published exported downloaded retrieved")
 CREDIT = _vocabulary("source quelle kilde exported generated created downloaded rows records")
 TIME = HOUR | DATE | DAY | START | END
 # Words that may stand beside a unit of time without making the column a measurement.
@@ -60,5 +62,5 @@ QUALIFIERS = (
     | YEAR
     | MONTH
     | _vocabulary("of the local delivery settlement trading opr operating number no nr index s ms")
-    | _vocabulary("seconds gmt cet cest eet est ept dk")
+    | _vocabulary("interval seconds gmt cet cest eet est ept dk")
 )

@@ -110,6 +110,7 @@ def find_sources(table: Table, roles: dict[str, str], asked: object, option: str
             date = _nearest(table, clock, having("date")) or pieces * (len(pieces) == 3)
             source = replace(source, date=date, minute=first("minute") if role == "hour" else None)
         sources.append(source)
+    sources = [source for source in sources if not words(source.clock) & _names.EDITS] or sources
     sources = [source for source in sources if not source.marks_ends] or sources
     if len(sources) == 2 and sum(bool(words(s.label) & {"utc", "gmt"}) for s in sources) == 1:
         return sources  # Perhaps a UTC column and its local twin.

@@ -41,7 +41,7 @@ _CLOCK = (
     r"(?:\d\d?(?:[:.h]\d\d?(?:[:.]\d\d(?:[.,]\d+)?)?|h|[ab](?::\d\d)?)?|\d{4}|\d{6})"
     r"(?: ?[ap]\.? ?m\.?| uhr)?"
 )
-_ZONE = r"(?:utc|gmt)? ?[+-]\d\d?(?::?\d\d)?|z|utc|[a-z]{1,3}t|mes?z"
+_ZONE = r"(?:utc|gmt)? ?[+-]\d\d?(?::?\d\d)?|z|utc|[cew]et/[cew]est|[a-z]{1,3}t|mes?z"
 _JOIN = r"(?:t|,? (?:at |um |kl\.? |- )?|[,_:-]|(?<=\d{8})|(?<=日))"
 
 
@@ -104,6 +104,8 @@ def read_stamp(cell: str, *, offsets: bool = True) -> Stamp | None:
         length = (stop - start) % DAY
         if length == 0 and (stop > start or found["end_date"] not in (None, day)):
             length = DAY
+        elif 0 < start - stop < HOUR and found["end_date"] in (None, day):
+            length = HOUR - (start - stop)  # As in '02:45-02:00', when the clocks go back.
     return Stamp(day, start, zone or found["end_zone"], length)
 
 

@@ -1,6 +1,6 @@
 """When each row's interval starts: numbered hours, times that mark ends, and 24:00."""
 
-from datetime import tzinfo
+from datetime import UTC, tzinfo
 
 import pandas as pd
 
@@ -8,7 +8,7 @@ from ace_gym.data._names import START, words
 from ace_gym.data._sources import Source
 from ace_gym.data._stamps import DAY, HOUR
 from ace_gym.data._table import Table
-from ace_gym.data._zones import clock_changes, to_utc, to_wall
+from ace_gym.data._zones import clock_changes, stated_zone, to_utc, to_wall
 
 _ENDING = "Pass hour_ending=True if times mark the ends of their intervals, or False if the starts."
 
@@ -26,6 +26,16 @@ def marks_ends(table: Table, source: Source, written: pd.DataFrame, days: pd.Ser
         return True
     clock = written["second"]
     if not (clock == DAY).any() or (clock == 0).any():
+        # Whole days that start one step after midnight, and end at midnight, suggest ends too.
+        times = (days + seconds(clock.fillna(0))).drop_duplicates().sort_values()
+        late = times - times.dt.normalize()
+        local = written["zone"].isna().all() and stated_zone(source.label) != UTC
+        if local and late.iloc[0] == times.diff().min() and late.iloc[-1] == seconds(0):
+            table.refuse(
+                times == times.iloc[0],
+                source.clock,
+                f"opens a series that runs from after midnight up to midnight. {_ENDING}",
+            )
         return False
     # Days that run from 01:00 to 24:00 are labelled by their ends; other files may only be
     # spelling midnight that way.

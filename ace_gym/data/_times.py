@@ -14,8 +14,10 @@ from ace_gym.data._starts import marks_ends, numbered_starts, seconds
 from ace_gym.data._table import Table, each
 from ace_gym.data._written import read_days, read_written
 from ace_gym.data._zones import (
+    WINTER_NAMES,
     clock_changes,
     offset_of,
+    out_of_season,
     stated_zone,
     to_utc,
     to_wall,
@@ -115,7 +117,10 @@ class Times:
 
     def _stated_zone(self) -> tzinfo | None:
         zones = self.written["zone"].dropna().unique()
-        if len(zones) == 1 and "/" in zones[0]:
+        # A region's name, or an abbreviation that the caller explains, is no offset.
+        if len(zones) == 1 and (
+            "/" in zones[0] or (self.options.file_timezone and zones[0].lower() in WINTER_NAMES)
+        ):
             self.written["zone"] = None
             return stated_zone(zones[0])
         if zone := stated_zone(self.source.label):
@@ -130,9 +135,21 @@ class Times:
 
     def _from_offsets(self, wall: pd.Series, ending: bool) -> pd.DataFrame:
         zones, wanted = self.written["zone"], self.options.timezone
-        self.refuse(zones.isna(), "has no UTC offset, unlike other rows. Add it.")
         likely = (self.options.file_timezone, wanted)
-        offset = each(zones, lambda text: offset_of(text, likely)).astype(float)
+        offset = each(zones.fillna(""), lambda text: offset_of(text, likely)).astype(float)
+        bare = zones.isna()
+        if home := self.options.file_timezone or self.stated:
+            # Some files give offsets only around a clock change.
+            early, late = (to_utc(wall, home, first=first) for first in (True, False))
+            offset = offset.mask(bare, (wall - early).dt.total_seconds())
+            bare &= early != late
+        self.refuse(bare, "has no UTC offset, unlike other rows. Add it, or pass file_timezone.")
+        if wanted and not home and zones.nunique() == 1:
+            self.refuse(
+                out_of_season(zones.iloc[0], wall),
+                "names winter time on a summer date. Pass file_timezone: a region if the "
+                "times follow summer time, or an offset such as 'UTC+1' if they do not.",
+            )
         if wanted is None and offset.isna().any() and zones.nunique() <= 2:
             return pd.DataFrame({"wall": wall, "fold": pd.factorize(zones)[0]})
         self.refuse(offset.isna(), "has an unknown zone. Pass file_timezone, or write an offset.")

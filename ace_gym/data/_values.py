@@ -109,7 +109,7 @@ def _other_mark(whole: Table, name: str, taken: Collection[str]) -> str | None:
 
 
 def _numbers_rows(table: Table, name: str) -> bool:
-    if not _names.words(name) <= _names.ROW_NUMBER:
+    if name not in ("column 1", "#") and not _names.words(name) & _names.ROW_NUMBER:
         return False
     steps = pd.to_numeric(table.cells[name], errors="coerce").diff().iloc[1:]
     return bool((steps.abs() == 1).all())

@@ -28,6 +28,8 @@ _REGIONS = {
 }
 # Some publishers mean standard time all year by these, and others the local clock.
 _STANDARD_TIMES = {"EST", "CST", "MST", "PST", "AEST", "IST", "JST"}
+WINTER_NAMES = {"cet": "Europe/Brussels", "mez": "Europe/Brussels", "eet": "Europe/Helsinki"}
+WINTER_NAMES |= {"wet": "Europe/Lisbon", "est": "America/New_York", "pst": "America/Los_Angeles"}
 _CHANGING = (*_REGIONS, "Australia/Sydney", "Pacific/Auckland", "America/Santiago")
 
 
@@ -62,6 +64,15 @@ def stated_zone(label: str) -> tzinfo | None:
 def unclear_zone(label: str) -> str | None:
     """Return an abbreviation in the label that does not say whether summer time applies."""
     return next((word for word in re.findall("[A-Z]+", label) if word in _STANDARD_TIMES), None)
+
+
+def out_of_season(abbreviation: str, wall: pd.Series) -> pd.Series:
+    """Mark times that carry a name such as CET although its region is on summer time."""
+    region = WINTER_NAMES.get(abbreviation.lower())
+    if region is None:
+        return pd.Series(False, index=wall.index)
+    ahead = wall - to_utc(wall, ZoneInfo(region), first=False)
+    return ahead > ZoneInfo(region).utcoffset(datetime(2024, 1, 1))
 
 
 def offset_of(text: str, likely: Iterable[tzinfo | None] = ()) -> float:

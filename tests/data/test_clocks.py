@@ -166,3 +166,27 @@ def test_standard_time_in_a_header_needs_a_file_timezone(write):
     check(hourly_profile(path, timezone="UTC", file_timezone="UTC-5"), rows, "UTC")
     with pytest.raises(DataError, match=r"EST.*file_timezone"):
         hourly_profile(path, timezone="UTC")
+
+
+@pytest.mark.parametrize(("zone", "day"), CHANGES[:2])
+def test_intervals_that_name_their_zone_only_at_the_change(write, zone, day):
+    def spell(t):
+        near = t.weekday() == 6 and 1 <= t.hour <= 3
+        return f"{t:%d/%m/%Y %T}" + near * f" ({t:%Z})"
+
+    rows = series(zone, day, per_hour=4)
+    ends = [(t.astimezone(UTC) + HOUR / 4).astimezone(t.tzinfo) for t, _ in rows]
+    lines = [f"{spell(t)} - {spell(end)},{v}" for (t, v), end in zip(rows, ends, strict=True)]
+    path = write(["MTU (CET/CEST),price", *lines])
+    check(hourly_profile(path), rows, zone)
+    check(hourly_profile(path, timezone="UTC"), rows, "UTC")
+
+
+def test_winter_time_named_in_summer(write):
+    rows = series(BERLIN, "2024-07-01")
+    path = write(["time,price", *(f"{t:%F %R} (CET/CEST),{v}" for t, v in rows)])
+    check(hourly_profile(path, timezone="UTC"), rows, "UTC")
+    path = write(["time,price", *(f"{t:%F %R} (CET),{v}" for t, v in rows)])
+    check(hourly_profile(path, timezone="UTC", file_timezone=BERLIN), rows, "UTC")
+    with pytest.raises(DataError, match=r"line 2.*winter time.*file_timezone"):
+        hourly_profile(path, timezone=BERLIN)

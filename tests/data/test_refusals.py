@@ -193,3 +193,11 @@ def test_typing_slips_raise_nothing_but_data_errors(write, read):
             text[place] = rng.choice(["", *'0129;,.:-/" \nZ'])
         with contextlib.suppress(DataError):
             assert np.isfinite(read(write("".join(text)), timezone="Europe/Berlin")).sum() == 24
+
+
+def test_a_day_from_after_midnight_up_to_midnight(write):
+    path = write([DAY[0], *DAY[2:], "2024-01-16 00:00;24.5"])
+    with pytest.raises(DataError, match=r"line 2: '2024-01-15 01:00'.*hour_ending"):
+        hourly_profile(path)
+    assert hourly_profile(path, hour_ending=True)[[0, 23]].tolist() == [1.5, 24.5]
+    assert hourly_profile(path, hour_ending=False)[[0, 23]].tolist() == [24.5, 23.5]

@@ -181,6 +181,8 @@ TIMES = {
     "parts": ("year;month;day;hour;minute", lambda t: f"{t:%Y;%m;%d;%H};0"),
     "helper columns": ("time;hour;month", lambda t: f"{t};{t.hour};{t.month}"),
     "export time": ("exported;time", lambda t: f"2024-03-01 10:15;{t}"),
+    "update time": ("time;updated", lambda t: f"{t};{t.date()} 12:45"),
+    "joined names": ("INTERVALENDTIME;INTERVALSTARTTIME", lambda t: f"{t + HOUR};{t}"),
     "epoch": ("timestamp", lambda t: f"{t.replace(tzinfo=UTC).timestamp():.0f}"),
     "epoch in ms": ("time_ms", lambda t: f"{t.replace(tzinfo=UTC).timestamp():.0f}000"),
     "serial": ("date", lambda t: f"{(t - datetime(1899, 12, 30)) / (24 * HOUR):.4f}"),
@@ -225,3 +227,12 @@ def test_missing_hours_leave_the_other_days(write):
 def test_where_selects_among_interleaved_zones(write, where):
     lines = [f"{t},{area},{v * k}" for t, v in SERIES for area, k in (("DK1,7", 1), ("DK2,8", 2))]
     check(write(["time,area,node,price", *lines]), "price", where)
+
+
+def test_a_column_named_by_a_number(write):
+    check(write(["time,2023,2024", *(line.replace(",", ",0,") for line in BODY)]), "2024")
+
+
+def test_rising_values_are_not_taken_for_row_numbers(write):
+    path = write([f"{t},{t.hour}" for t, _ in SERIES[:24]])
+    assert hourly_profile(path).tolist() == list(range(24))
