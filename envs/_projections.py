@@ -55,6 +55,7 @@ def split_hour(
     """
     least: Any
     most: Any
+    stored: Any
     if len(wanted) == 1:  # the same formulas, on plain floats
         (c, d), stored, least, most = wanted[0].tolist(), energy.item(), min, max
     else:

@@ -2,10 +2,12 @@
 
 import json
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from inspect import Parameter, signature
 from typing import TYPE_CHECKING, Any, Self
 from weakref import WeakValueDictionary
 
+import gymnasium as gym
 import numpy as np
 
 from ace_gym._errors import ModelError, suggest
@@ -41,14 +43,17 @@ class ShippedEnv(ProblemEnv):
     def __init__(
         self, system: Any, horizon: int, render_mode: str | None, discount: float = 1.0
     ) -> None:
-        shipped = self._identity()
+        horizon, shipped = whole("horizon", horizon), self._identity()
         key = json.dumps(shipped)
         if (problem := _PROBLEMS.get(key)) is None:
             terminal: Callable[..., Any] | None = getattr(system, "terminal", None)
-            problem = Problem(system.stage, whole("horizon", horizon), terminal, discount)
+            problem = Problem(system.stage, horizon, terminal, discount)
             if shipped is not None:
                 problem._shipped, _PROBLEMS[key] = shipped, problem
         super().__init__(problem, render_mode)
+        if shipped is not None:
+            arguments = shipped[1] | {"render_mode": render_mode}
+            self.spec = replace(gym.spec(shipped[0]), kwargs=arguments)
         self._system = system
         self._dynamics: Dynamics = system
 

@@ -127,9 +127,8 @@ class _Valley:
 
     def project(self, t: int, states: Floats, actions: Floats, modes: Ints, seen: Floats) -> Floats:
         water = states + seen
-        # A replayed flood beyond the gates stays in the reservoir, and may leave the domain.
-        forced = np.minimum(water - self.capacity, self.gates)
-        return np.minimum(np.maximum(actions, forced), water)
+        # Only a replayed flood can force more than the gates pass: it goes over the dam.
+        return np.minimum(np.maximum(actions, water - self.capacity), water)
 
     def advance(
         self, t: int, states: Floats, actions: Floats, modes: Ints, seen: Floats, hidden: Floats

@@ -51,11 +51,12 @@ class LostSales(ShippedEnv):
         max_position: float | None = None,
         render_mode: str | None = None,
     ) -> None:
-        lead, mean = whole("lead_time", lead_time, most=_limits.STATES), mean_demand
-        demand, probabilities = poisson_outcomes(positive("mean_demand", mean))
+        lead = whole("lead_time", lead_time, most=_limits.STATES)
+        mean = positive("mean_demand", mean_demand)
+        demand, probabilities = poisson_outcomes(mean)
         penalty, holding = positive("penalty", penalty), number("holding", holding)
         # No optimal order passes the newsvendor level of one period, nor takes the position past
-        # that of lead + 1 periods (Morton, 1969). The default caps lie above both.
+        # that of lead + 1 periods. The default caps lie above both.
         largest = max(demand[-1], 1)
         enough = poisson.isf(min(TAIL, holding / (holding + penalty)), (lead + 1) * mean)
         enough = max(np.fmin(enough, (lead + 1) * largest), largest)

@@ -144,19 +144,34 @@ class _Chain:
         s.cost(self.penalty * (owed - sold) - self.price * sold)
         s.next(stock=left, pipeline=moved[sites:])
 
+    @cached_property
+    def limits(self) -> tuple[Floats, Floats]:
+        """`limits[0] + state @ limits[1]` is the room under each ceiling, then at each source."""
+        sites = len(self.initial)
+        slopes = np.zeros((len(self.owners) + self.backlog, 2 * sites))
+        slopes[: len(self.owners), :sites] = -self.owners
+        slopes[1:sites, sites:-1] = np.eye(sites - 1)
+        return np.concatenate([self.ceilings, np.zeros(sites - 1), [np.inf]]), slopes
+
+    @cached_property
+    def ledger(self) -> tuple[Floats, Floats]:
+        """(goods, unmet demand, cost) is `(state, shipment, demand) @ [0] + sold * [1]`."""
+        kept, shipped = self.flows
+        goods = np.vstack([kept, np.zeros((int(self.backlog), len(kept))), shipped, 0 * kept[0]])
+        unmet = np.zeros(len(goods))
+        unmet[len(kept)], unmet[-1] = self.backlog, 1
+        cost = goods[:, : len(self.initial)] @ self.holding + self.penalty * unmet
+        cost[-2] += self.unit_cost
+        sale = np.append(-np.eye(len(kept))[0], [-1, -self.holding[0] - self.penalty - self.price])
+        return np.column_stack([goods, unmet, cost]), sale
+
     def project(self, t: int, states: Floats, actions: Floats, modes: Ints, seen: Floats) -> Floats:
-        room = self.ceilings - states[:, : len(self.owners)].dot(self.owners)
-        room[:, :-1] = np.minimum(room[:, :-1], states[:, 1 : len(self.initial)])
-        return np.maximum(np.minimum(actions, room), 0.0)
+        room, sites = self.limits[0] + states.dot(self.limits[1]), actions.shape[1]
+        return np.maximum(np.minimum(actions, np.minimum(room[:, :sites], room[:, sites:])), 0.0)
 
     def advance(
         self, t: int, states: Floats, actions: Floats, modes: Ints, seen: Floats, hidden: Floats
     ) -> tuple[Floats, Floats]:
-        moved = states[:, : len(self.owners)].dot(self.flows[0]) + actions.dot(self.flows[1])
-        owed = hidden[:, 0] + states[:, -1] if self.backlog else hidden[:, 0]
-        sold = np.minimum(moved[:, 0], owed)
-        moved[:, 0] -= sold
-        unmet = owed - sold
-        costs = self.unit_cost * actions[:, -1] + moved[:, : len(self.initial)].dot(self.holding)
-        costs += self.penalty * unmet - self.price * sold
-        return costs, np.concatenate((moved, unmet[:, None]), axis=1) if self.backlog else moved
+        books = np.concatenate((states, actions, hidden), axis=1).dot(self.ledger[0])
+        books += np.minimum(books[:, :1], books[:, -2:-1]) * self.ledger[1]
+        return books[:, -1], books[:, : states.shape[1]]

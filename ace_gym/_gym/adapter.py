@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from ace_gym._model.problem import Problem
 
 
-class AdaptedEnv(gym.Wrapper[Scaled, Scaled, Any, Any], gym.utils.RecordConstructorArgs):
+class AdaptedEnv(gym.Wrapper, gym.utils.RecordConstructorArgs):
     """A simulator with the observations and actions of `ProblemEnv(problem)`.
 
     An agent for `problem` can then refine on the simulator and act in it. Transitions and rewards
@@ -81,7 +81,7 @@ class AdaptedEnv(gym.Wrapper[Scaled, Scaled, Any, Any], gym.utils.RecordConstruc
         if not self._running:
             raise NoEpisodeError("No episode is running. Call reset before step.")
         t, layout = self._t, self._problem._stages[self._t].actions
-        scaled = read_actions(action, (layout.size,)).clip(-1, 1)
+        scaled = read_actions(action, (layout.size,))
         actions = self._codec.stages[t].actions.decode(scaled)[None]
         # Where the simulator has gone beyond the model, it is the judge of what can be done.
         with suppress(InfeasibleError):

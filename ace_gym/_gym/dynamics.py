@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
+import numpy as np
+
 from ace_gym._arrays import Floats, Ints
 from ace_gym._errors import InfeasibleError
 
@@ -48,17 +50,17 @@ class SolvedDynamics:
 
             self._simulators[stage] = StageSimulator(stage, t)
         simulator = self._simulators[stage]
-        simulator.t = t  # equal stages share a simulator, and its errors name the stage
+        simulator._t = t  # equal stages share a simulator, and its errors name the stage
         return simulator
 
 
 class Move(NamedTuple):
-    """One stage of one episode, as batches of one row."""
+    """One stage of a batch of episodes."""
 
     actions: Floats
     costs: Floats
     states: Floats
-    truncation: str | None  # why the episode cannot go on
+    truncations: dict[int, str]  # by row: why its episode cannot go on
 
 
 def guarded_move(
@@ -71,16 +73,25 @@ def guarded_move(
     seen: Floats,
     hidden: Floats,
 ) -> Move:
-    """Play one row whose start or noise came from the user, and so may leave the model."""
+    """Play rows whose start or noise came from the user, and so may leave the model."""
     try:
         actions = dynamics.project(t, states, actions, modes, seen)
         costs, following = dynamics.advance(t, states, actions, modes, seen, hidden)
     except InfeasibleError as error:
-        return Move(actions, 0.0 * modes, states, str(error))
-    reason = None
-    if broken := stage.next_domain.violation(following[0]):
-        reason = (
-            f"After stage {t} the state {stage.states.describe(following[0])} is outside the "
-            f"domain, which requires {broken}."
+        if len(states) == 1:
+            return Move(actions, np.zeros(1), states, {0: str(error)})
+        rows = zip(*(each[:, None] for each in (states, actions, modes, seen, hidden)), strict=True)
+        *parts, reasons = zip(
+            *(guarded_move(dynamics, stage, t, *row) for row in rows), strict=True
         )
-    return Move(actions, costs, following, reason)
+        actions, costs, following = map(np.concatenate, parts)
+        return Move(actions, costs, following, {i: why[0] for i, why in enumerate(reasons) if why})
+    domain, truncations = stage.next_domain, {}
+    slack = domain.walls[:, 0] + domain.scaled(following) @ domain.walls[:, 1:].T
+    for i in np.flatnonzero(domain.curved | (slack < 0).any(axis=1)).tolist():
+        if broken := domain.violation(following[i]):
+            truncations[i] = (
+                f"After stage {t} the state {stage.states.describe(following[i])} is outside the "
+                f"domain, which requires {broken}."
+            )
+    return Move(actions, costs, following, truncations)

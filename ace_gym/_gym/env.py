@@ -5,15 +5,16 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import gymnasium as gym
 import numpy as np
-from numpy.typing import ArrayLike
+from gymnasium.envs.registration import EnvSpec
+from numpy.typing import ArrayLike, NDArray
 
-from ace_gym._arrays import Floats
 from ace_gym._errors import ModelError, suggest
 from ace_gym._gym.codec import Codec, Scaled
 from ace_gym._gym.dynamics import Dynamics, SolvedDynamics, guarded_move
 from ace_gym._gym.episode import Episode
-from ace_gym._gym.inputs import NoEpisodeError, read_actions, read_options, read_problem
+from ace_gym._gym.inputs import NoEpisodeError, read_options, read_problem
 from ace_gym._gym.paths import PathSampler
+from ace_gym._gym.rows import RowEncoder, RowStage
 from ace_gym._gym.text import describe
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from ace_gym._model.problem import Problem
 
 
-class ProblemEnv(gym.Env[Scaled, Scaled]):
+class ProblemEnv(gym.Env[NDArray[Any], NDArray[Any]]):
     """A `Problem` as an environment whose episode return is minus the objective.
 
     Observation: the scaled states, observed noise, Markov modes and time, in [-1, 1].
@@ -51,9 +52,16 @@ class ProblemEnv(gym.Env[Scaled, Scaled]):
             )
         self.render_mode = render_mode
         self._codec = Codec(problem)
+        self._encoder = RowEncoder(self._codec)
+        pairs = dict(zip(problem._stages, self._codec.stages, strict=True))
+        rows = {stage: RowStage(stage, codec) for stage, codec in pairs.items()}
+        self._rows = [rows[stage] for stage in problem._stages]
         self._sampler = PathSampler(problem)
         self._dynamics: Dynamics = SolvedDynamics(problem)
         self.observation_space, self.action_space = self._codec.spaces()
+        if type(self) is ProblemEnv:  # lets Gymnasium make it again, as its checker wants to
+            arguments = {"problem": problem, "render_mode": render_mode}
+            self.spec = EnvSpec("ace/Problem-v0", "ace_gym:ProblemEnv", kwargs=arguments)
         self._t = 0
         self._running = False
         self._episode: Episode | None = None  # kept only for rendering
@@ -87,14 +95,15 @@ class ProblemEnv(gym.Env[Scaled, Scaled]):
         """Play one stage."""
         if not self._running:
             raise NoEpisodeError("No episode is running. Call reset before step.")
-        t, states, dynamics = self._t, self._states, self._dynamics
-        stage, columns = self._problem._stages[t], self._sampler.columns[t]
-        scaled = read_actions(action, (self._codec.action_size,))
-        actions = self._codec.stages[t].actions.decode(scaled.clip(-1, 1))[None]
-        modes, seen, hidden = self._modes[t], self._seen, self._noise[t][:, columns.hidden]
+        t, states, dynamics, names = self._t, self._states, self._dynamics, self._rows[self._t]
+        actions = names.decode(action)
+        modes, seen = self._mode, self._seen
+        hidden = self._noise[t][:, self._sampler.columns[t].hidden]
         if self._custom:
+            stage = self._problem._stages[t]
             move = guarded_move(dynamics, stage, t, states, actions, modes, seen, hidden)
-            actions, costs, states, truncation = move
+            actions, costs, states = move[:3]
+            truncation = move.truncations.get(0)
         else:
             actions, truncation = dynamics.project(t, states, actions, modes, seen), None
             costs, states = dynamics.advance(t, states, actions, modes, seen, hidden)
@@ -104,10 +113,10 @@ class ProblemEnv(gym.Env[Scaled, Scaled]):
         terminated, truncated = self._t == self._codec.horizon, truncation is not None
         self._running = not (terminated or truncated)
         observation, info = self._observe()
-        info["action"] = stage.actions.unpack(actions[0])
-        info["noise"] = stage.hidden.layout.unpack(hidden[0])
+        info["action"] = names.actions.of(actions)
+        info["noise"] = names.hidden.of(hidden)
         if seen.size:
-            info["noise"] = stage.seen.layout.unpack(seen[0]) | info["noise"]
+            info["noise"] = names.seen.of(seen) | info["noise"]
         if truncated:
             info["truncation"] = truncation
         if self._episode is not None:
@@ -147,16 +156,13 @@ class ProblemEnv(gym.Env[Scaled, Scaled]):
         return plain_picture(episode)
 
     def _observe(self) -> tuple[Scaled, dict[str, Any]]:
-        t, stages, states = self._t, self._problem._stages, self._states
+        t, states = self._t, self._states
         observed: dict[str, Any] = {}
-        seen: Floats = states[:, :0]
-        if t < len(stages) and stages[t].seen.layout.size:
-            seen = self._noise[t][:, self._sampler.columns[t].seen]
-            observed = stages[t].seen.layout.unpack(seen[0])
-        self._seen = seen
-        observation = self._codec.encode(t, states, self._modes[t % len(stages)], seen)[0]
-        return observation, {
-            "t": t,
-            "state": stages[0].states.unpack(states[0]),
-            "observed": observed,
-        }
+        if t < len(self._rows):
+            self._mode, self._seen = (
+                self._modes[t],
+                self._noise[t][:, self._sampler.columns[t].seen],
+            )
+            observed = self._rows[t].seen.of(self._seen)
+        observation = self._encoder.encode(t, states, self._mode, self._seen)
+        return observation, {"t": t, "state": self._rows[0].states.of(states), "observed": observed}

@@ -37,7 +37,7 @@ def read_problem(problem: object, owner: str) -> "Problem":
 
 
 def read_actions(actions: ArrayLike, shape: Shape) -> Floats:
-    """Return scaled actions as floats, or say what is wrong with them."""
+    """Return scaled actions clipped to their box, or say what is wrong with them."""
     if not (type(actions) is np.ndarray and actions.dtype.kind == "f"):
         if isinstance(actions, Mapping):
             raise ModelError(
@@ -47,9 +47,9 @@ def read_actions(actions: ArrayLike, shape: Shape) -> Floats:
         actions = as_floats(actions, "The action")
     if actions.shape != shape:
         raise ModelError(f"The action has shape {actions.shape}, but the space has {shape}.")
-    if np.count_nonzero(actions != actions):
+    if np.isnan(actions).any():
         raise ModelError("The action holds NaN. Check the policy's inputs and weights.")
-    return actions
+    return actions.clip(-1, 1)
 
 
 def read_options(

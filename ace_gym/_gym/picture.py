@@ -96,7 +96,7 @@ def plain_picture(episode: Episode) -> Picture:
         axes.set(xlim=(0, 100), ylim=(max(len(state), 5) - 0.5, -0.7), yticks=[])
         axes.set_xlabel("state now (% of its range)", size=11)
 
-    groups = {
+    groups: dict[str, Mapping[str, object]] = {
         "state": layout.shapes,
         "action": stages[0].actions.shapes,
         "noise": {noise.name: () for stage in dict.fromkeys(stages) for noise in stage.noises},

@@ -11,7 +11,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from ace_gym import _limits
-from ace_gym._arrays import Bools, Ints
+from ace_gym._arrays import Bools, Floats, Ints
 from ace_gym._errors import ModelError, suggest
 from ace_gym._gym.codec import Scaled
 from ace_gym._gym.dynamics import guarded_move
@@ -104,14 +104,11 @@ class ProblemVectorEnv(VectorEnv):
         manual = self._autoreset is AutoresetMode.DISABLED
         if len(self._generators) < self.num_envs or (manual and waiting.any()):
             raise NoEpisodeError("Some episodes are not running. Call reset before step.")
-        scaled = read_actions(actions, (self.num_envs, self._codec.action_size)).clip(-1, 1)
-        rewards, truncated = np.zeros(self.num_envs), np.zeros(self.num_envs, dtype=bool)
-        info = VectorInfo(self.num_envs)
-        for t, rows in list(self._groups(~waiting & ~self._custom)):
+        scaled = read_actions(actions, (self.num_envs, self._codec.action_size))
+        rewards, info = np.zeros(self.num_envs), VectorInfo(self.num_envs)
+        for t, rows in list(self._groups(~waiting)):
             rewards[rows] = self._play(t, rows, scaled, info)
-        for i in np.flatnonzero(~waiting & self._custom).tolist():
-            rows = slice(i, i + 1)
-            rewards[rows] = self._play(int(self._t[i]), rows, scaled, info, truncated)
+        truncated = info.entries.get("_truncation", np.zeros(self.num_envs, dtype=bool)).copy()
         terminated = ~waiting & (self._t == len(self._stages))
         self._over = terminated | truncated
         for i, episode in self._episodes.items():
@@ -156,23 +153,21 @@ class ProblemVectorEnv(VectorEnv):
         if self.render_mode is not None:
             self._episodes |= {i: Episode(self.problem, info.row(i)) for i in indices.tolist()}
 
-    def _play(
-        self, t: int, rows: Rows, scaled: Any, info: VectorInfo, truncated: Bools | None = None
-    ) -> Any:
-        """Return the rewards of some rows. With `truncated`, one row that may leave the model."""
+    def _play(self, t: int, rows: Rows, scaled: Floats, info: VectorInfo) -> Floats:
+        """Play rows that are in stage `t`, and return their rewards."""
         stage, columns, dynamics = self._stages[t], self._sampler.columns[t], self._dynamics
         states, modes, noise = self._states[rows], self._modes[t, rows], self._noise[t, rows]
         seen, hidden = noise[:, columns.seen], noise[:, columns.hidden]
         actions = self._codec.stages[t].actions.decode(scaled[rows])
-        if truncated is None:
+        if not self._custom[rows].any():
             actions = dynamics.project(t, states, actions, modes, seen)
             costs, states = dynamics.advance(t, states, actions, modes, seen, hidden)
         else:
             move = guarded_move(dynamics, stage, t, states, actions, modes, seen, hidden)
-            actions, costs, states, truncation = move
-            if truncation is not None:
-                truncated[rows] = True
-                info.add(rows, {"truncation": np.array([truncation], dtype=object)})
+            actions, costs, states, truncations = move
+            if truncations:
+                stopped = np.arange(self.num_envs)[rows][list(truncations)]
+                info.add(stopped, {"truncation": np.array([*truncations.values()], dtype=object)})
         self._states[rows] = states
         self._arrive(t + 1, rows, info)
         named = stage.seen.layout.unpack(seen) | stage.hidden.layout.unpack(hidden)
