@@ -1,0 +1,179 @@
+"""Each environment written again from its description, in plain Python, with its default numbers.
+
+`allows(action, seen)` is the feasible set, and `step(action, noise)` returns the reward.
+"""
+
+import math
+from collections import deque
+
+SLACK = 1e-6
+PRICES = [67.3, 62.9, 60.3, 58.1, 57.8, 61.5, 72.9, 86.6, 86.7, 73.9, 61.8, 53.8]
+PRICES += [48.5, 45.7, 47.0, 53.5, 64.8, 85.2, 97.7, 106.4, 103.0, 89.4, 79.8, 71.0]
+
+
+def within(low, value, high):
+    return low - SLACK <= value <= high + SLACK
+
+
+class Inventory:
+    def __init__(self, backlog=False):
+        self.backlog, self.stock = backlog, 0.0
+
+    def state(self):
+        return {"stock": self.stock}
+
+    def allows(self, action, seen):
+        return action["order"] >= 0 and within(-0.1, self.stock + action["order"], 15)
+
+    def step(self, action, noise):
+        self.stock += action["order"] - noise["demand"]
+        cost = 2 * action["order"] + (0.2 * self.stock if self.stock > 0 else -4 * self.stock)
+        if not self.backlog:
+            self.stock = max(self.stock, 0)
+        return -cost
+
+
+class BatteryStation:
+    def __init__(self, levels=3, horizon=24):
+        self.levels, self.horizon, self.hour = levels, horizon, 0
+        self.shelves = [0.0] * levels + [36.0]
+
+    def state(self):
+        return {"waiting": self.shelves[:-1]}
+
+    def allows(self, action, seen):
+        pairs = zip(action["charge"], self.shelves, strict=False)
+        return all(within(0, *pair) for pair in pairs) and within(0, sum(action["charge"]), 14)
+
+    def step(self, action, noise):
+        swaps = min(noise["customers"], self.shelves[-1])
+        cost = 15 * (noise["customers"] - swaps)
+        for level, count in enumerate(action["charge"]):
+            self.shelves[level] -= count
+            self.shelves[level + 1] += count
+            cost += count * PRICES[self.hour % 24] * 0.06 / self.levels
+        self.shelves[-1] -= swaps
+        self.shelves[0] += swaps
+        self.hour += 1
+        if self.hour == self.horizon:
+            for level, count in enumerate(self.shelves):
+                cost += count * (1 - level / self.levels) * 0.06 * sum(PRICES) / 24
+        return -cost
+
+
+class SupplyChain:
+    def __init__(self, backlog=True):
+        self.backlog, self.owed, self.period = backlog, 0.0, 0
+        self.stock = [100.0, 100.0, 200.0]
+        self.roads = [deque([0.0] * lead) for lead in (3, 5, 10)]
+
+    def state(self):
+        state = {"stock": self.stock, "pipeline": [load for road in self.roads for load in road]}
+        return state | {"backlog": self.owed} if self.backlog else state
+
+    def allows(self, action, seen):
+        limits = [min(100, self.stock[1]), min(90, self.stock[2]), 80]
+        return all(within(0, *pair) for pair in zip(action["shipment"], limits, strict=True))
+
+    def step(self, action, noise):
+        for site, load in enumerate(action["shipment"]):
+            if site < 2:
+                self.stock[site + 1] -= load
+            self.roads[site].append(load)
+            self.stock[site] += self.roads[site].popleft()
+        wanted = noise["demand"] + self.owed
+        sold = min(wanted, self.stock[0])
+        self.stock[0] -= sold
+        self.owed = wanted - sold if self.backlog else 0.0
+        profit = 2 * sold - 0.5 * action["shipment"][2] - 0.1 * (wanted - sold)
+        profit -= 0.15 * self.stock[0] + 0.1 * self.stock[1] + 0.05 * self.stock[2]
+        self.period += 1
+        return profit * 0.97 ** (self.period - 1)
+
+
+class LostSales:
+    def __init__(self, lead_time=2):
+        self.stock, self.road = 0.0, deque([0.0] * (lead_time - 1))
+        self.cap = {1: 26, 2: 34, 4: 49}[lead_time]
+
+    def state(self):
+        return {"stock": self.stock} | ({"pipeline": list(self.road)} if self.road else {})
+
+    def allows(self, action, seen):
+        return within(0, action["order"], min(17, self.cap - self.stock - sum(self.road)))
+
+    def step(self, action, noise):
+        lost, left = max(noise["demand"] - self.stock, 0), max(self.stock - noise["demand"], 0)
+        self.road.append(action["order"])
+        self.stock = left + self.road.popleft()
+        return -(left + 4 * lost)
+
+
+class EnergyStorage:
+    def __init__(self):
+        self.energy = 0.0
+
+    def state(self):
+        return {"energy": self.energy}
+
+    def _after(self, action):
+        return self.energy + 0.95 * action["charge"] - action["discharge"] / 0.95
+
+    def allows(self, action, seen):
+        flows = action.values()
+        return min(flows) >= 0 and within(0, sum(flows), 1) and within(0, self._after(action), 4)
+
+    def step(self, action, noise):
+        self.energy = self._after(action)
+        sales = noise["price"] * (action["discharge"] - action["charge"])
+        return sales - 4 * sum(action.values()) ** 2
+
+
+class HydroValley:
+    def __init__(self, reservoirs=3):
+        self.volume, self.week = [60.0] * reservoirs, 0
+        self.mean_demand = sum(0.25 * 15 * (dam + 1) for dam in range(reservoirs)) / 0.6
+
+    def state(self):
+        return {"volume": self.volume}
+
+    def demand(self):
+        return self.mean_demand * (1 + 0.3 * math.cos(2 * math.pi * (self.week // 4 - 10) / 13))
+
+    def allows(self, action, seen):
+        rows = zip(self.volume, seen["inflow"], action["release"], strict=True)
+        return all(out >= 0 and within(0, held + rain - out, 300) for held, rain, out in rows)
+
+    def step(self, action, noise):
+        missing, above, cost = self.demand(), 0.0, 0.0
+        for dam, release in enumerate(action["release"]):
+            self.volume[dam] += noise["inflow"][dam] + above - release
+            missing -= 0.25 * min(release, 30 * (dam + 1))
+            above = release
+        for price, share in [(20, 0.3), (50, 0.2), (120, 0.2), (400, math.inf)]:
+            output = min(max(missing, 0), share * self.mean_demand)
+            cost, missing = cost + price * output, missing - output
+        self.week += 1
+        return -cost
+
+
+class LinearQuadratic:
+    def __init__(self, dimension=2):
+        self.x, self.stage = [1.0] * dimension, 0
+
+    def state(self):
+        return {"x": self.x}
+
+    def _aim(self, action):
+        return [
+            x + 0.3 * y + u for x, y, u in zip(self.x, [*self.x[1:], 0], action["u"], strict=True)
+        ]
+
+    def allows(self, action, seen):
+        return all(within(-1, aim, 1) for aim in self._aim(action))
+
+    def step(self, action, noise):
+        cost = sum(x * x for x in self.x) + sum(u * u for u in action["u"])
+        self.x = [aim + w for aim, w in zip(self._aim(action), noise["w"], strict=True)]
+        self.stage += 1
+        return -cost - (sum(x * x for x in self.x) if self.stage == 10 else 0)
