@@ -1,0 +1,76 @@
+"""Steps a second of every environment under random actions, written to its page in the docs.
+
+    python -m experiments.env_speed
+
+Each figure is the median of five runs through `gym.make` or `gym.make_vec`, resets included.
+"""
+
+import os
+import platform
+from collections.abc import Callable
+from pathlib import Path
+from statistics import median
+from time import perf_counter
+
+import gymnasium as gym
+import numpy as np
+from experiments._report import publish, table
+from gymnasium.vector import VectorEnv
+
+import ace_gym as ace
+from ace_gym._gym.registry import SHIPPED
+
+PAGE = Path(__file__).parent.parent / "docs" / "environments" / "README.md"
+COPIES = 1024
+SECONDS = 0.3  # of one run, at least
+
+
+def shop(s: ace.Stage) -> None:
+    """Inventory as a user would write it, with no closed form to step by."""
+    stock = s.state("stock", low=0, high=15, initial=0)
+    order = s.action("order", low=0, high=15)
+    demand = s.noise("demand", np.arange(100) / 10)
+    sold = s.recourse("sold", low=0, high=15)
+    s.require(stock + order <= 15, sold <= demand)
+    s.cost(2 * order + 4 * (demand - sold) + 0.2 * (stock + order - sold))
+    s.next(stock=stock + order - sold)
+
+
+def rate(episode: Callable[[], int]) -> float:
+    """Return steps a second of a function that plays whole episodes and counts their steps."""
+    episode()
+    rates = []
+    for _ in range(5):
+        steps, start = 0, perf_counter()
+        while perf_counter() - start < SECONDS:
+            steps += episode()
+        rates.append(steps / (perf_counter() - start))
+    return median(rates)
+
+
+def measure(env: gym.Env | VectorEnv) -> str:
+    horizon, copies = env.unwrapped.problem.horizon, getattr(env, "num_envs", 1)
+    rng = np.random.default_rng(0)
+    env.reset(seed=0)
+
+    def episode() -> int:
+        env.reset()
+        for action in rng.uniform(-1, 1, (horizon, *env.action_space.shape)).astype(np.float32):
+            env.step(action)
+        return horizon * copies
+
+    return f"{float(f'{rate(episode):.2g}'):,.0f}"
+
+
+def main() -> None:
+    rows = [[f"`{i}`", measure(gym.make(i)), measure(gym.make_vec(i, COPIES))] for i in SHIPPED]
+    problem = ace.Problem(shop, horizon=10)
+    own = ace.ProblemEnv(problem), ace.ProblemVectorEnv(problem, COPIES)
+    rows.append(["Inventory as your own `Problem`", *map(measure, own)])
+    header = ["Steps a second", "One environment", f"A vector of {COPIES:,}"]
+    machine = f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
+    publish(PAGE, "env-speed", f"{table(header, rows)}\n\nMeasured on {machine}.")
+
+
+if __name__ == "__main__":
+    main()
