@@ -11,7 +11,7 @@ COEFFICIENTS = 50_000_000  # entries of one dense array in a compiled stage
 MODEL_BYTES = 4 * 2**30  # all distinct compiled stages together
 CORNERS = 1_024  # a domain with more is not covered by an upper envelope
 CUTS = 100_000  # per stage and mode, for a partition without a budget
-FILE_BYTES = 4 * 2**30  # a saved agent, unpacked
+FILE_BYTES = 4 * 2**30  # a saved agent
 
 
 def check(size: int, limit: int, what: str, remedy: str) -> None:

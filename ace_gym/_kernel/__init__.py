@@ -1,1 +1,11 @@
-"""Dense simplex kernels, in the subset of Python that Numba compiles."""
+"""Dense simplex kernels, in the subset of Python that `ace_gym._jit` compiles.
+
+They also run as they stand, and give the same bits: set ACE_GYM_INTERPRET=1 to debug them.
+"""
+
+from ace_gym._jit import Library
+from ace_gym._kernel.bellman import solve_states
+from ace_gym._kernel.envelope import evaluate_envelope
+from ace_gym._kernel.linear import solve_programs
+
+kernels = Library(solve_states, evaluate_envelope, solve_programs)

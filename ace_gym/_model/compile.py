@@ -193,6 +193,7 @@ def _assemble(
         equal=np.array([m.cone == "zero" for m in memberships], dtype=bool)[owner],
         late=late,
         role=np.array([m.role for m in memberships], dtype=np.int64)[owner],
+        limits=np.array([m.limits for m in memberships], dtype=bool)[owner],
         origin=origin[owner],
         sources=sources,
     )

@@ -23,7 +23,7 @@ class Role(IntEnum):
 
     CONSTRAINT = 0  # limits the action or the recourse
     DOMAIN = 1  # keeps the next state in its domain
-    COST = 2  # defines an auxiliary variable of the cost, and limits nothing
+    COST = 2  # defines an auxiliary variable of the cost
     TERMINAL = 3  # the same, for the terminal cost
 
 
@@ -38,6 +38,7 @@ class Membership:
     cone: str
     form: Form
     role: Role
+    limits: bool  # whether it can rule out an action
     source: object  # the user's term, or a description of it
     data: tuple[float, ...] = ()
 
@@ -49,16 +50,19 @@ class ConicReader(AffineReader):
         super().__init__()
         self.memberships: list[Membership] = []
         self._role = Role.CONSTRAINT
+        self._limits = True
         self._source: object = None
         self._auxiliary = Kind.EARLY
 
     def begin(self, role: Role, source: object) -> None:
         """Attribute the rows that follow to one of the user's terms."""
         self.forget_atoms()
-        self._role, self._source = role, source
+        self._role, self._limits, self._source = role, role < Role.COST, source
 
     def add(self, cone: str, form: Form, data: tuple[float, ...] = ()) -> None:
-        self.memberships.append(Membership(cone, form.flat(), self._role, self._source, data))
+        self.memberships.append(
+            Membership(cone, form.flat(), self._role, self._limits, self._source, data)
+        )
 
     def require(self, constraint: cp.Constraint) -> None:
         args = [self.read(arg) for arg in constraint.args]
@@ -86,10 +90,10 @@ class ConicReader(AffineReader):
 
     def leaf(self, node: cp.Expression) -> Form:
         if isinstance(node, indicator):
-            role, self._role = self._role, Role.CONSTRAINT
+            limits, self._limits = self._limits, True
             for constraint in node.args:
                 self.require(constraint)
-            self._role = role
+            self._limits = limits
             return forms.constant(np.zeros(()))
         return self._cvxpy_variable(node) if isinstance(node, cp.Variable) else super().leaf(node)
 
@@ -148,15 +152,14 @@ class ConicReader(AffineReader):
         convex = copy.is_convex()
         probe = cp.Problem(cp.Minimize(0), [copy <= 0 if convex else copy >= 0])
         *definitions, last = Dcp2Cone().apply(probe)[0].constraints
-        role, self._auxiliary = self._role, kind
-        if role >= Role.COST and copy.domain:
-            self._role = Role.CONSTRAINT  # log(x), say, also requires x >= 0
+        limits, self._auxiliary = self._limits, kind
+        self._limits = limits or bool(copy.domain)  # log(x), say, also requires x >= 0
         if any(leaf.value is None and self.read(leaf).late for leaf in copy.parameters()):
             self._auxiliary = Kind.LATE  # noise outside the arguments, as in huber(x, M=noise)
         for definition in definitions:
             self.require(definition)
         form = self.read(last.args[0 if convex else 1])
-        self._role = role
+        self._limits = limits
         return form.reshape(atom.shape)
 
     def _cvxpy_variable(self, variable: cp.Variable) -> Form:

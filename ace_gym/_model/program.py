@@ -43,6 +43,7 @@ class Program:
     equal: Bools
     late: Bools
     role: Ints
+    limits: Bools  # the rows that can rule out an action
     origin: Ints  # each row's index into `sources`
     sources: tuple[object, ...]
 
@@ -61,6 +62,11 @@ class Program:
 
     def columns(self, first: Kind, last: Kind | None = None) -> slice:
         return slice(self.edges[first], self.edges[(first if last is None else last) + 1])
+
+    def recourse_columns(self, size: int) -> slice:
+        """Return the columns of the `size` declared recourse variables."""
+        start = self.edges[Kind.LATE if len(self.probabilities) > 1 else Kind.EARLY]
+        return slice(start, start + size)
 
     def scaled(self, kind: Kind, physical: Floats) -> Floats:
         columns = self.columns(kind)

@@ -9,6 +9,7 @@ from ace_gym._arrays import Floats, Ints
 from ace_gym._model.compile import Recipe, compile_stage
 from ace_gym._model.convexity import check_convexity
 from ace_gym._model.domain import ROUNDING, Domain
+from ace_gym._model.layout import Layout
 from ace_gym._model.noise import Outcomes
 from ace_gym._model.program import Program
 from ace_gym._model.signature import Signature, signature
@@ -27,6 +28,7 @@ class StageModel:
         self._recipe = recipe
         self.states, self.actions = recipe.states, recipe.actions
         self.domain, self.next_domain = domain, next_domain
+        self.recourse = Layout("recourse", trace.recourse)
         self.noises = tuple(trace.noises)
         self.chains = tuple(noise for noise in self.noises if noise.kind == "markov")
         self.modes = int(np.prod([len(chain.values) for chain in self.chains]))

@@ -1,0 +1,216 @@
+"""HiGHS and Clarabel behind one interface, and the check that turns their duals into a bound."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import clarabel
+import highspy
+import numpy as np
+from scipy import sparse
+
+from ace_gym._arrays import Bools, Floats
+from ace_gym._errors import SolverError
+
+
+class NoSolution(Exception):
+    """A program is infeasible or unbounded. Callers explain which, in the user's terms."""
+
+
+@dataclass
+class Conic:
+    """Minimise `cost @ v` with `linear @ v >= 0` (or `== 0`), `curved @ v` in cones, and bounds.
+
+    v[0] is 1. Other columns with equal bounds are parameters.
+    """
+
+    cost: Floats
+    low: Floats
+    high: Floats
+    linear: Any  # sparse, by rows
+    equal: Bools
+    curved: Any
+    cones: list[tuple[str, int, tuple[float, ...]]] = field(default_factory=list)
+
+    def add_columns(self, cost: Floats, low: float) -> None:
+        self.cost = np.concatenate([self.cost, cost])
+        self.low = np.concatenate([self.low, np.full(len(cost), low)])
+        self.high = np.concatenate([self.high, np.full(len(cost), np.inf)])
+        self.linear, self.curved = (widened(m, len(self.cost)) for m in (self.linear, self.curved))
+
+    def add_rows(self, rows: Any, equal: bool = False) -> None:
+        self.linear = sparse.vstack([self.linear, rows], format="csr")
+        self.equal = np.concatenate([self.equal, np.full(rows.shape[0], equal)])
+
+
+def widened(matrix: Any, width: int) -> Any:
+    """Return a matrix by rows with empty columns added."""
+    parts = (matrix.data, matrix.indices, matrix.indptr)
+    return sparse.csr_array(parts, shape=(matrix.shape[0], width))
+
+
+class Solution(NamedTuple):
+    v: Floats
+    miss: float  # the most by which v breaks a row or a bound
+    bound: Floats  # `bound @ v` is at most the optimum, for any values of the parameters
+
+
+def solve(program: Conic, distance: Floats | None = None) -> Solution:
+    """Solve from cold, adding `distance @ v**2` to the cost if given."""
+    if program.cones or distance is not None:
+        return _by_clarabel(program, distance)
+    return Highs(program).solve()
+
+
+class Highs:
+    """A linear program kept inside HiGHS, so that each dual simplex starts from the last basis."""
+
+    def __init__(self, program: Conic) -> None:
+        self.program = program
+        self._highs = highspy.Highs()
+        # `threads` is left alone: setting it after another user of HiGHS makes `run` fail.
+        options = {
+            "output_flag": False,
+            "presolve": "off",
+            "solver": "simplex",
+            "simplex_strategy": 1,
+            "small_matrix_value": 1e-12,
+            "primal_feasibility_tolerance": 1e-9,
+            "dual_feasibility_tolerance": 1e-9,
+        }
+        for name, value in options.items():
+            self._highs.setOptionValue(name, value)
+        count = len(program.cost)
+        self._highs.addVars(count, program.low, program.high)
+        self._highs.changeColsCost(count, np.arange(count, dtype=np.int32), program.cost)
+        self._pass_rows(program.linear, program.equal)
+
+    def add_rows(self, rows: Any) -> None:
+        self.program.add_rows(rows)
+        self._pass_rows(sparse.csr_array(rows), np.zeros(rows.shape[0], dtype=bool))
+
+    def drop_rows(self, dropped: Bools) -> None:
+        places = np.flatnonzero(dropped).astype(np.int32)
+        self._highs.deleteRows(len(places), places)
+        self.program.linear = self.program.linear[np.flatnonzero(~dropped)]
+        self.program.equal = self.program.equal[~dropped]
+
+    def solve(self) -> Solution:
+        """Solve for the program's present bounds, and retry from cold if that fails its check."""
+        program, highs, statuses = self.program, self._highs, highspy.HighsModelStatus
+        columns = np.arange(len(program.cost), dtype=np.int32)
+        highs.changeColsBounds(len(columns), columns, program.low, program.high)
+        refusals = (statuses.kInfeasible, statuses.kUnbounded, statuses.kUnboundedOrInfeasible)
+        seen = []
+        for presolve in ("off", "off", "on"):
+            highs.setOptionValue("presolve", presolve)
+            highs.run()
+            seen.append(highs.getModelStatus())
+            if seen[-1] == statuses.kOptimal:
+                found = highs.getSolution()
+                v, duals = np.array(found.col_value), np.array(found.row_dual)
+                if checked := _checked(program, v, duals, np.empty(0), 0.0):
+                    return checked
+            elif sum(status in refusals for status in seen) == 2:
+                raise NoSolution
+            highs.clearSolver()
+        raise SolverError(f"HiGHS gave no answer that could be verified ({seen[-1].name[1:]}).")
+
+    def _pass_rows(self, rows: Any, equal: Bools) -> None:
+        # The constant becomes the row's bound, where HiGHS does not round small numbers to zero.
+        low = -rows[:, [0]].toarray().ravel()
+        values = np.where(rows.indices == 0, 0.0, rows.data)
+        starts, places = rows.indptr[:-1].astype(np.int32), rows.indices.astype(np.int32)
+        high = np.where(equal, low, np.inf)
+        status = self._highs.addRows(len(low), low, high, len(values), starts, places, values)
+        if status == highspy.HighsStatus.kError:
+            raise SolverError("HiGHS refused coefficients that differ by too many powers of ten.")
+
+
+_CONES = {
+    "soc": lambda size, data: clarabel.SecondOrderConeT(size),
+    "exp": lambda size, data: clarabel.ExponentialConeT(),
+    "pow": lambda size, data: clarabel.PowerConeT(data[0]),
+    "genpow": lambda size, data: clarabel.GenPowerConeT(list(data), 1),
+    "psd": lambda size, data: clarabel.PSDTriangleConeT(int(data[0])),
+}
+_ATTEMPTS: tuple[dict[str, Any], ...] = (
+    {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9, "tol_feas": 1e-9},
+    {},
+    {"equilibrate_enable": False, "max_step_fraction": 0.9},
+    {"tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7, "tol_feas": 1e-7, "max_step_fraction": 0.8},
+)
+
+
+def _by_clarabel(program: Conic, distance: Floats | None) -> Solution:
+    free = np.flatnonzero(program.low != program.high)
+    fixed = np.where(program.low == program.high, program.low, 0.0)
+    # A row on parameters alone leaves no interior, so it is checked here instead.
+    live = np.diff(program.linear[:, free].indptr) > 0
+    slack = program.linear @ fixed
+    if (np.where(program.equal, abs(slack), -slack)[~live] > 1e-8).any():
+        raise NoSolution
+    equalities = np.flatnonzero(live & program.equal)
+    order = np.concatenate([equalities, np.flatnonzero(live & ~program.equal)])
+    lows, highs = (free[np.isfinite(side[free])] for side in (program.low, program.high))
+    signs = np.repeat([1.0, -1.0], [len(lows), len(highs)])
+    places = np.concatenate([lows, highs])
+    bounds = sparse.csr_array(
+        (signs, places, np.arange(len(signs) + 1)), shape=(len(signs), len(fixed))
+    )
+    rows = sparse.vstack([program.linear[order], bounds, program.curved], format="csr")
+    linear = len(order) + len(signs)
+    offsets = rows @ fixed
+    offsets[len(order) : linear] = np.concatenate([-program.low[lows], program.high[highs]])
+    matrix = sparse.csc_matrix(-rows[:, free])
+    cones = [
+        clarabel.ZeroConeT(len(equalities)),
+        clarabel.NonnegativeConeT(linear - len(equalities)),
+        *(_CONES[kind](size, data) for kind, size, data in program.cones),
+    ]
+    curvature = np.zeros(len(free)) if distance is None else 2 * distance[free]
+    hessian = sparse.csc_matrix(sparse.diags_array(curvature, shape=(len(free), len(free))))
+    for changes in _ATTEMPTS:
+        settings = clarabel.DefaultSettings()
+        for name, value in {"verbose": False, "max_threads": 1, **changes}.items():
+            setattr(settings, name, value)
+        arguments = (hessian, program.cost[free], matrix, offsets, cones, settings)
+        found = clarabel.DefaultSolver(*arguments).solve()
+        status = str(found.status)
+        if status in ("PrimalInfeasible", "DualInfeasible"):
+            raise NoSolution
+        if status != "Solved":
+            continue
+        v, z, duals = fixed.copy(), np.array(found.z), np.zeros(len(slack))
+        v[free], duals[order] = found.x, z[: len(order)]
+        if distance is not None:
+            return Solution(v, 0.0, np.full(len(v), np.nan))
+        miss = abs(program.curved @ v - np.array(found.s)[linear:]).max(initial=0)
+        if checked := _checked(program, v, duals, z[linear:], miss):
+            return checked
+    if "Infeasible" in status:
+        raise NoSolution
+    raise SolverError(f"Clarabel gave no answer that could be verified ({status}).")
+
+
+def _checked(
+    program: Conic, v: Floats, duals: Floats, cone_duals: Floats, miss: float
+) -> Solution | None:
+    """Rebuild the bound from the multipliers alone, and accept it if it meets the primal value.
+
+    For multipliers y in the dual cone, cost @ v >= (cost - y @ rows) @ v at every feasible v. Each
+    variable's term is then minimised over its bounds, so errors in y weaken the bound but do not
+    falsify it. A variable that lacks the bound it needs is taken to move by 1 + its size.
+    """
+    duals = np.where(program.equal, duals, np.maximum(duals, 0))
+    rest = program.cost - program.linear.T @ duals - program.curved.T @ cone_duals
+    free = program.low != program.high
+    cheaper = np.where(rest > 0, program.low, program.high)
+    cheaper = np.where(np.isfinite(cheaper), cheaper, v - np.sign(rest) * (1 + abs(v)))
+    size = abs(program.cost) @ abs(v) + abs(duals) @ (abs(program.linear) @ abs(v))
+    bound = np.where(free, 0.0, rest)
+    bound[0] += rest[free] @ cheaper[free] - 4 * np.finfo(float).eps * size
+    slack = program.linear @ v
+    misses = [np.where(program.equal, abs(slack), -slack), program.low - v, v - program.high]
+    miss = max(miss, *(part.max(initial=0) for part in misses))
+    close = abs((program.cost - bound) @ v) <= 1e-6 * (1 + size)
+    return Solution(v, miss, bound) if close and miss <= 1e-6 * (1 + abs(v).max()) else None

@@ -1,0 +1,181 @@
+"""Solves a stage at a batch of states: by the kernel where it suits, otherwise by a plain solver."""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ace_gym._arrays import Bools, Floats, Ints
+from ace_gym._errors import SolverError
+from ace_gym._kernel import kernels
+from ace_gym._kernel.bellman import INTERCEPT, STATUS, UPPER, VALUE, solve_states
+from ace_gym._kernel.types import FAILED, INFEASIBLE, SOLVED
+from ace_gym._model.forms import Kind
+from ace_gym._model.program import Program
+from ace_gym._solvers.backends import NoSolution
+from ace_gym._solvers.dense import dense_future, dense_stage, suits_kernel
+from ace_gym._solvers.diagnosis import is_feasible
+from ace_gym._solvers.plain import Answer, PlainBellman
+from ace_gym._solvers.tables import Future
+from ace_gym._solvers.threads import for_each
+
+# Work is handed out in pieces of about this many seconds, and not at all if it takes less.
+_SHORTEST, _LONGEST = 3e-4, 0.05
+
+
+class Unbounded(Exception):
+    """The cost has no lower limit at this state, for this seen outcome."""
+
+    def __init__(self, state: Floats, seen: int) -> None:
+        self.state, self.seen = state, seen
+
+
+class Solved(NamedTuple):
+    """Results by state and seen outcome, in scaled variables."""
+
+    table: Floats  # [state, seen outcome, the kernel's result columns]
+    reached: Floats  # [state, seen outcome, hidden outcome, next state], if asked for
+
+    @property
+    def feasible(self) -> Bools:
+        return self.table[..., STATUS] == SOLVED
+
+    @property
+    def values(self) -> Floats:
+        """The cost of the best action against the lower envelope, rounded up."""
+        return self.table[..., VALUE]
+
+    @property
+    def uppers(self) -> Floats:
+        """The cost of some action against the upper envelope."""
+        return self.table[..., UPPER]
+
+    @property
+    def cuts(self) -> Floats:
+        return self.table[..., INTERCEPT : INTERCEPT + 1 + self.reached.shape[3]]
+
+    @property
+    def actions(self) -> Floats:
+        return self.table[..., INTERCEPT + 1 + self.reached.shape[3] :]
+
+
+class BellmanSolver:
+    """One program's solvers. With `fast`, an answer depends on nothing but the question."""
+
+    def __init__(self, program: Program, fast: bool = True) -> None:
+        self.program = program
+        self._dense = dense_stage(program) if fast and suits_kernel(program) else None
+        self.keeps_cuts = self._dense is None and not program.cones
+        self._plain = PlainBellman(program, warm=self.keeps_cuts)
+        self._actions = program.edges[Kind.EARLY] - program.edges[Kind.ACTION]
+        self._seconds: dict[tuple[int, int], float] = {}  # per state; steers only the threads
+        self.fallbacks = 0
+
+    @property
+    def is_dense(self) -> bool:
+        return self._dense is not None
+
+    def solve(
+        self,
+        future: Future,
+        states: Floats,
+        modes: Ints,
+        first: Ints,
+        count: int = 1,
+        *,
+        upper_sweeps: int = 0,
+        reach: bool = False,
+        tolerated: float = 1e-9,
+        threads: int = 1,
+        poll: Callable[[], None] | None = None,
+    ) -> Solved:
+        """Solve each state in its mode, for `count` seen outcomes from its `first`.
+
+        Args:
+            upper_sweeps: How many actions to try against the upper envelope.
+            reach: Whether to record the next states.
+            tolerated: How far a state may be from having a feasible action.
+            poll: Called between pieces of work; it may raise to abandon the rest.
+        """
+        batch, size = states.shape
+        hidden = len(self.program.probabilities) if reach else 0
+        table = np.zeros((batch, count, INTERCEPT + 1 + size + self._actions))
+        solved = Solved(table, np.empty((batch, count, hidden, size)))
+        table[..., STATUS] = FAILED
+        if self._dense is not None:
+            requests = np.empty((batch, 2), dtype=np.int64)
+            requests[:, 0], requests[:, 1] = modes, first
+            states, ahead, job = (
+                np.ascontiguousarray(states),
+                dense_future(future),
+                (count, upper_sweeps),
+            )
+
+            def run(part: slice) -> None:
+                if poll:
+                    poll()
+                started = time.perf_counter()
+                question = (states[part], requests[part], upper_sweeps, tolerated)
+                kernels(
+                    solve_states, self._dense, ahead, *question, table[part], solved.reached[part]
+                )
+                self._seconds[job] = (time.perf_counter() - started) / len(table[part])
+
+            if batch == 1:
+                run(slice(1))
+            else:
+                for_each(run, _pieces(batch, self._seconds.get(job, _LONGEST), threads), threads)
+        if table[..., STATUS].any():
+            for b, o in np.argwhere(table[..., STATUS]):
+                if poll:
+                    poll()
+                if o and table[b, o - 1, STATUS] == INFEASIBLE:  # one such outcome settles it
+                    table[b, o, STATUS] = INFEASIBLE
+                    continue
+                question = (future, states[b], modes[b], first[b] + o)
+                self._solve_plainly(*question, upper_sweeps > 0, table[b, o], solved.reached[b, o])
+        return solved
+
+    def anywhere(self, future: Future, mode: int, seen: int) -> Answer | None:
+        """Minimise over the box of states too. Return None if there is no minimum."""
+        try:
+            return self._plain.solve(future, None, mode, seen)
+        except NoSolution:
+            return None
+
+    def _solve_plainly(
+        self,
+        future: Future,
+        state: Floats,
+        mode: int,
+        seen: int,
+        upper: bool,
+        result: Floats,
+        reached: Floats,
+    ) -> None:
+        self.fallbacks += self._dense is not None and result[STATUS] == FAILED
+        try:
+            answer = self._plain.solve(future, state, mode, seen)
+        except NoSolution:
+            if not is_feasible(self.program, state, seen):
+                result[STATUS] = INFEASIBLE
+                return
+            raise Unbounded(state, seen) from None
+        except SolverError:
+            # Interior-point methods often stall on an infeasible program instead of saying so.
+            if is_feasible(self.program, state, seen):
+                raise
+            result[STATUS] = INFEASIBLE
+            return
+        result[STATUS], result[VALUE] = SOLVED, answer.value
+        result[UPPER] = self._plain.upper(future, mode, seen, answer) if upper else np.inf
+        result[INTERCEPT:] = np.concatenate([answer.cut, answer.action])
+        reached[:] = answer.reached[: len(reached)]
+
+
+def _pieces(count: int, seconds: float, threads: int) -> list[slice]:
+    total = count * seconds
+    wanted = max(total / _LONGEST, min(total / _SHORTEST, 3 * threads if threads > 1 else 1), 1)
+    step = -(-count // int(wanted))
+    return [slice(start, start + step) for start in range(0, count, max(step, 1))]

@@ -1,0 +1,137 @@
+"""Explains a stage that has no solution, in the user's own names."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ace_gym._arrays import Bools, Floats, Ints
+from ace_gym._errors import AceError, InfeasibleError, ModelError, SolverError
+from ace_gym._model.conic import Role
+from ace_gym._model.forms import Kind
+from ace_gym._model.program import Program
+from ace_gym._model.stage import show
+from ace_gym._model.stage_model import StageModel
+from ace_gym._solvers import backends
+from ace_gym._solvers.extensive import Extensive, fix
+
+_MOST_TRIED = 200  # hidden outcomes tried one by one for a clash
+_FAR = 1e6
+
+
+def is_feasible(
+    program: Program,
+    state: Floats,
+    seen: int,
+    outcomes: Ints | None = None,
+    keep: Bools | None = None,
+) -> bool:
+    """Return False only if the solver shows that no action works at this scaled state."""
+    conic = Extensive(program, seen, outcomes, program.limits if keep is None else keep).conic()
+    fix(conic, program.columns(Kind.STATE), state)
+    try:
+        backends.solve(conic)
+    except backends.NoSolution:
+        return False
+    except SolverError:
+        pass
+    return True
+
+
+def infeasible(
+    stage: StageModel, t: int, program: Program, state: Floats, seen: int, values: Floats
+) -> InfeasibleError:
+    """Name a smallest set of constraints that clash. `values` are the seen noise's."""
+    where = _where(stage, state, values)
+    outcomes, count = None, len(program.probabilities)
+    if count == stage.hidden.count and stage.hidden.layout.size:
+        extremes = [*stage.hidden.values.argmax(axis=0), *stage.hidden.values.argmin(axis=0)]
+        for k in dict.fromkeys([*extremes, *range(min(count, _MOST_TRIED))]):
+            if not is_feasible(program, state, seen, np.array([k])):
+                outcomes = np.array([k])
+                where += f", {stage.hidden.layout.describe(stage.hidden.values[k])}"
+                break
+        else:
+            where += f" for all values of {', '.join(stage.hidden.layout.shapes)} at once"
+
+    # A deletion filter: leave each condition out for good if the rest still clash without it.
+    keep, clash = program.limits, []
+    for place, source in enumerate(program.sources):
+        rows = program.origin == place
+        if (keep & rows).any() and is_feasible(program, state, seen, outcomes, keep & ~rows):
+            named = isinstance(source, str) or (program.role[rows] != Role.DOMAIN).all()
+            clash.append(show(source) if named else f"{show(source)} for the next state")
+        else:
+            keep = keep & ~rows
+    for name, columns, text in _declared_bounds(stage, program):
+        low, high = program.low.copy(), program.high.copy()
+        low[columns], high[columns] = -np.inf, np.inf
+        relaxed = replace(program, low=low, high=high)
+        if is_feasible(relaxed, state, seen, outcomes, keep):
+            clash.append(f"the bounds of '{name}' ({text})")
+        else:
+            program = relaxed
+    names = ", ".join(f"'{name}'" for name in stage.states.shapes)
+    return InfeasibleError(
+        f"Stage {t} has no feasible action at {where}.\n"
+        f"These constraints clash: {'; '.join(clash)}.\n"
+        f"Add a penalised slack, or narrow the bounds of {names} in this stage "
+        "so that earlier stages steer clear of such states."
+    )
+
+
+def unbounded(
+    stage: StageModel, t: int, program: Program, state: Floats, seen: int, values: Floats
+) -> AceError:
+    """Name the recourse that runs away, found by walling it in far out."""
+    where = _where(stage, state, values)
+    extensive = Extensive(program, seen)
+    conic = extensive.conic(program.cost + program.terminal)
+    fix(conic, program.columns(Kind.STATE), state)
+    conic.cost /= abs(conic.cost[1:]).max() or 1.0
+    if _solves(lambda: backends.solve(conic)):
+        return SolverError(
+            f"Stage {t} could not be solved at {where}: its numbers differ by too many powers of "
+            "ten. Rescale the model, or lower its largest penalty."
+        )
+    culprits = []
+    for name, columns, _ in _declared_bounds(stage, program):
+        marked = np.zeros(program.width)
+        marked[columns] = 1
+        own = extensive.columns(marked) > 0
+        low, high = (np.where(own, s.clip(-_FAR, _FAR), s) for s in (conic.low, conic.high))
+        walled = replace(conic, low=low, high=high)
+        if name in stage.recourse.shapes and _solves(lambda p=walled: backends.solve(p)):
+            culprits.append(name)
+    names = ", ".join(f"'{name}'" for name in culprits or stage.recourse.shapes)
+    return ModelError(
+        f"Stage {t} is unbounded at {where}: its cost falls without limit as {names} moves. "
+        "Give s.recourse a low or high bound, or add the constraint that limits it."
+    )
+
+
+def _solves(attempt: Callable[..., object]) -> bool:
+    try:
+        attempt()
+    except (backends.NoSolution, SolverError):
+        return False
+    return True
+
+
+def _where(stage: StageModel, state: Floats, seen: Floats) -> str:
+    parts = [stage.states.describe(stage.domain.physical(state)), stage.seen.layout.describe(seen)]
+    return ", ".join(filter(None, parts))
+
+
+def _declared_bounds(stage: StageModel, program: Program) -> list[tuple[str, slice, str]]:
+    """Return each action's and recourse's name, columns, and bounds in words."""
+    starts = program.edges[Kind.ACTION], program.recourse_columns(stage.recourse.size).start
+    return [
+        (
+            name,
+            slice(start + part.start, start + part.stop),
+            f"{layout.low[part].min():g} to {layout.high[part].max():g}",
+        )
+        for start, layout in zip(starts, (stage.actions, stage.recourse), strict=True)
+        for name, part in layout.slices.items()
+    ]

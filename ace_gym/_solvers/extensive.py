@@ -1,0 +1,112 @@
+"""A stage written out over its hidden outcomes, as one sparse program."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ace_gym._arrays import Bools, Floats, Ints
+from ace_gym._model.forms import Kind
+from ace_gym._model.program import Program, at, over_hidden
+from ace_gym._solvers.backends import Conic
+
+# t >= s**2 is the second-order cone (t + 1, t - 1, 2 s).
+_SQUARE_AS_CONE = np.array([[1.0, 0], [1, 0], [0, 2]]), np.array([1.0, -1, 0])
+
+
+class Extensive:
+    """The program's columns up to the late ones, then the late ones once per hidden outcome.
+
+    Args:
+        seen: The seen outcome.
+        outcomes: The hidden outcomes to write out; all by default.
+        keep: The program's rows to write out; all by default.
+    """
+
+    def __init__(
+        self, program: Program, seen: int, outcomes: Ints | None = None, keep: Bools | None = None
+    ) -> None:
+        self.program, self.seen = program, seen
+        self.outcomes = np.arange(len(program.probabilities)) if outcomes is None else outcomes
+        self._keep = np.ones(len(program.late), dtype=bool) if keep is None else keep
+        self._shared = program.edges[Kind.LATE]
+        self._each = program.width - self._shared
+        self.width = self._shared + len(self.outcomes) * self._each
+
+    def conic(self, cost: Floats | None = None) -> Conic:
+        """Return the program with the mean of `cost`, which is laid out like `program.cost`."""
+        program, count = self.program, len(self.outcomes)
+        rows, first = self._sliced(program.rows), at(program.rows, self.seen)[None]
+        plain = np.flatnonzero(self._keep[: program.linear])
+        early, late = plain[~program.late[plain]], plain[program.late[plain]]
+        linear = [self._spread(first[:, early]), self._spread(rows[:, late])]
+        curved, cones = [], []
+        for repeated, table in [(False, first), (True, rows)]:
+            chosen = [
+                cone
+                for cone in program.cones
+                if self._keep[cone.rows.start] and program.late[cone.rows.start] == repeated
+            ]
+            blocks = [table[:, :0], *(_standard(cone.kind, table[:, cone.rows]) for cone in chosen)]
+            curved.append(self._spread(np.concatenate(blocks, axis=1)))
+            cones += len(table) * [
+                ("soc" if cone.kind == "square" else cone.kind, block.shape[1], cone.data)
+                for cone, block in zip(chosen, blocks[1:], strict=True)
+            ]
+        objective = np.zeros(self.width)
+        if cost is not None:
+            objective = self.spread(cost[:, :, None]).T @ program.probabilities[self.outcomes]
+        low, high = (self.columns(side) for side in (program.low, program.high))
+        known = program.edges[Kind.STATE]
+        low[:known] = high[:known] = at(program.known, self.seen)
+        return Conic(
+            objective,
+            low,
+            high,
+            sparse.vstack(linear, format="csr"),
+            np.concatenate([program.equal[early], np.tile(program.equal[late], count)]),
+            sparse.vstack(curved, format="csr"),
+            cones,
+        )
+
+    def columns(self, per_column: Floats) -> Floats:
+        """Return one entry per column here, from one per column of the program."""
+        late = np.tile(per_column[self._shared :], len(self.outcomes))
+        return np.concatenate([per_column[: self._shared], late])
+
+    def spread(self, table: Floats) -> Any:
+        """Return an array laid out like `program.rows` as sparse rows, outcome after outcome."""
+        return self._spread(self._sliced(table))
+
+    def _sliced(self, table: Floats) -> Floats:
+        """Return each outcome's slice, with its hidden noise folded into the constant."""
+        program, count = self.program, len(self.program.probabilities)
+        hidden = program.columns(Kind.HIDDEN)
+        slices = over_hidden(table, self.seen, count)[self.outcomes]
+        noise = over_hidden(program.known, self.seen, count)[self.outcomes][:, None, hidden]
+        slices[..., 0] += (slices[..., hidden] * noise).sum(axis=2)
+        slices[..., hidden] = 0
+        return slices
+
+    def _spread(self, slices: Floats) -> Any:
+        outcome, row, column = np.nonzero(slices)
+        places = (
+            outcome * slices.shape[1] + row,
+            column + outcome * self._each * (column >= self._shared),
+        )
+        shape = (len(slices) * slices.shape[1], self.width)
+        return sparse.csr_array((slices[outcome, row, column], places), shape=shape)
+
+
+def _standard(kind: str, rows: Floats) -> Floats:
+    if kind != "square":
+        return rows
+    matrix, constant = _SQUARE_AS_CONE
+    rows = matrix @ rows
+    rows[..., 0] += constant
+    return rows
+
+
+def fix(conic: Conic, columns: slice | Ints, values: Floats) -> None:
+    """Make some columns parameters with these values."""
+    conic.low[columns] = conic.high[columns] = values
