@@ -1,0 +1,117 @@
+"""Checks on what users pass to the agent."""
+
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from ace_gym._arrays import Floats
+from ace_gym._errors import ModelError, suggest
+from ace_gym._model.problem import Problem
+from ace_gym._model.stage_model import StageModel
+
+
+def problem_of(problem_or_env: Any) -> Problem:
+    problem = getattr(getattr(problem_or_env, "unwrapped", None), "problem", problem_or_env)
+    if not isinstance(problem, Problem) and hasattr(problem_or_env, "has_wrapper_attr"):
+        problem = problem_or_env.has_wrapper_attr("problem") and problem_or_env.get_wrapper_attr(
+            "problem"
+        )
+    if not isinstance(problem, Problem):
+        raise ModelError(
+            f"Expected an ace.Problem or its environment: got {problem_or_env!r}. Build one with "
+            "ace.Problem(stage, horizon), or gym.make('ace/Inventory-v0')."
+        )
+    return problem
+
+
+def whole(value: Any, name: str, least: int, most: float = np.inf) -> int:
+    """Return a whole number in range. A float such as 1e5 will do."""
+    exact = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if not exact or isinstance(value, bool) or not least <= value <= most:
+        span = f"of at least {least}" if most == np.inf else f"from {least} to {most}"
+        raise ModelError(f"{name} must be a whole number {span}: got {value!r}.")
+    return int(value)
+
+
+def non_negative(value: Any, name: str) -> float:
+    if not isinstance(value, Real) or not float(value) >= 0:
+        raise ModelError(f"{name} must be a number of at least 0: got {value!r}.")
+    return float(value)
+
+
+def state_in(problem: Problem, t: int, state: Mapping[str, Any] | None) -> Floats:
+    """Return a user's state, by default the initial one, as a physical vector in the domain."""
+    stage = problem._stages[t]
+    vector = problem._initial_state if state is None else stage.states.pack(state)
+    if broken := stage.domain.violation(vector):
+        raise ModelError(
+            f"{stage.states.describe(vector)} is outside stage {t}'s domain, which requires {broken}."
+        )
+    return vector
+
+
+def mode_in(problem: Problem, t: int, mode: int | Mapping[str, int] | None) -> int:
+    """Return the joint mode, from its index or from each chain's."""
+    stage = problem._stages[t]
+    counts = {chain.name: len(chain.values) for chain in stage.chains}
+    if mode is None:
+        if t and stage.modes > 1:
+            raise ModelError(
+                f"Stage {t} has {stage.modes} modes of {', '.join(counts)}. Say which, with mode=."
+            )
+        return 0 if t else problem._initial_mode
+    if not isinstance(mode, Mapping):
+        return whole(mode, f"The mode in stage {t}", 0, stage.modes - 1)
+    for name in mode.keys() - counts.keys():
+        raise ModelError(f"There is no Markov chain '{name}'. {suggest(name, counts)}")
+    each = [whole(mode.get(name), f"The mode of '{name}'", 0, n - 1) for name, n in counts.items()]
+    return int(np.ravel_multi_index(each, list(counts.values()))) if counts else 0
+
+
+def seen_in(
+    problem: Problem, t: int, observed: Mapping[str, Any] | None, mode: Any
+) -> tuple[int, Floats]:
+    """Return the joint mode and the seen noise. A chain's value and its mode imply each other."""
+    stage: StageModel = problem._stages[t]
+    layout = stage.seen.layout
+    if not isinstance(observed, Mapping | None):
+        raise ModelError(f"observed must map names to values: got {observed!r}.")
+    given = dict(observed or {})
+    by_value = mode is None and all(chain.name in given for chain in stage.chains)
+    joint = 0 if by_value else mode_in(problem, t, mode)
+    listed = layout.unpack(stage.seen.values[joint * stage.observed])
+    certain = {
+        n.name: listed[n.name]
+        for n in stage.noises
+        if n.kind == "markov" or (n.kind == "observed" and len(n.values) == 1)
+    }
+    seen = layout.pack(certain | given)
+    if by_value:
+        for chain in stage.chains:
+            table = chain.values.reshape(len(chain.values), -1)
+            distances = np.linalg.norm(table - seen[layout.slices[chain.name]], axis=1)
+            if (table == table[distances.argmin()]).all(axis=1).sum() > 1:
+                raise ModelError(f"Several modes of '{chain.name}' have that value. Give mode=.")
+            joint = joint * len(table) + int(distances.argmin())
+    return joint, seen
+
+
+def observations(observation: Any, size: int) -> Floats:
+    """Return one observation or a batch as floats."""
+    try:
+        batch = np.asarray(observation, dtype=float)
+    except (TypeError, ValueError):
+        raise ModelError(
+            "predict takes the environment's observation, an array; reset returns "
+            f"(observation, info), and act takes states by name: got {observation!r}."
+        ) from None
+    if batch.ndim not in (1, 2) or batch.shape[-1] != size:
+        raise ModelError(f"An observation has shape ({size},) or (n, {size}): got {batch.shape}.")
+    if batch.size and not abs(batch).max() <= 1.001:
+        raise ModelError(
+            f"An observation lies in [-1, 1], but this one holds {abs(batch).max()}. Pass the "
+            "environment's own, without normalisation; act takes physical values."
+        )
+    return batch

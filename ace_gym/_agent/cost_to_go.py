@@ -1,0 +1,158 @@
+"""The approximate cost-to-go of a whole problem: its envelopes, and the solves that improve them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ace_gym._agent.results import Bounds
+from ace_gym._agent.store import Store
+from ace_gym._arrays import Bools, Floats, Ints
+from ace_gym._envelopes.envelopes import Envelopes
+from ace_gym._envelopes.polytope import Polytope
+from ace_gym._errors import AceError, SolverError
+from ace_gym._model.domain import Domain
+from ace_gym._model.problem import Problem
+from ace_gym._solvers import diagnosis
+from ace_gym._solvers.bellman import BellmanSolver, Solved, Unbounded
+from ace_gym._solvers.projection import into_polytope
+from ace_gym._solvers.tables import Future
+
+
+class Backup(NamedTuple):
+    """The Bellman operator at some states, averaged over observed noise."""
+
+    feasible: Bools
+    values: Floats  # against the next lower envelope
+    uppers: Floats  # at least the true cost-to-go
+    cuts: Floats
+
+
+class CostToGo:
+    """States are scaled here, and `modes` has one entry per state."""
+
+    def __init__(self, problem: Problem, store: Store, fast: bool, threads: int) -> None:
+        self.problem, self.store, self.fast, self.threads = problem, store, fast, threads
+        self.stages = problem._stages
+        first = self.stages[0].domain
+        self.start = into_polytope(first, first.scaled(problem._initial_state)[None])[0]
+        self._solvers: dict[object, BellmanSolver] = {}
+        self._polytopes: dict[Domain, Polytope] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return CostToGo, (self.problem, self.store, self.fast, self.threads)
+
+    def polytope(self, t: int) -> Polytope:
+        domain = self.stages[t].domain
+        if domain not in self._polytopes:
+            self._polytopes[domain] = Polytope(domain)
+        return self._polytopes[domain]
+
+    def solver(self, t: int) -> BellmanSolver:
+        """Equal stages share a solver, unless it keeps the next stage's cuts between calls."""
+        stage = self.stages[t]
+        solver = self._solvers.get(stage) or self._solvers.get(t)
+        if solver is None:
+            solver = BellmanSolver(stage.program, self.fast)
+            if len(self._solvers) >= 128:
+                self._solvers.popitem()
+            self._solvers[t if solver.keeps_cuts else stage] = solver
+        return solver
+
+    def future(self, t: int) -> Future:
+        """Return what stage t looks ahead to: nothing, if it is the last or the next has no cuts."""
+        stage = self.stages[t]
+        if t + 1 < len(self.stages) and (ahead := self.store[t + 1]).cuts.counts.all():
+            weights = self.problem.discount * stage.transition
+            return Future(weights, ahead.cuts, ahead.points, ahead.steepness)
+        return Future.nothing(stage.modes, stage.states.size)
+
+    def lower(self, t: int, states: Floats, modes: Ints) -> Floats:
+        return self._by_mode(self.store[t].lower, states, modes)
+
+    def upper(self, t: int, states: Floats, modes: Ints) -> Floats:
+        return self._by_mode(self.store[t].upper, states, modes)
+
+    def expected(self, t: int, reached: Floats, modes: Ints, upper: bool = False) -> Floats:
+        """Return the discounted envelope of stage t + 1 at `reached`, averaged over its modes."""
+        total = np.zeros(len(reached))
+        if t + 1 < len(self.stages):
+            envelope = self.store[t + 1].upper if upper else self.store[t + 1].lower
+            for mode, chances in enumerate(self.stages[t].transition[modes].T):
+                rows = np.flatnonzero(chances)
+                total[rows] += chances[rows] * envelope(mode, reached[rows])
+        return self.problem.discount * total
+
+    def bounds(self, t: int, state: Floats, mode: int) -> Bounds:
+        envelopes = self.store[t]
+        lower, upper = (float(f(mode, state[None])[0]) for f in (envelopes.lower, envelopes.upper))
+        if lower - upper > 1e-6 * (abs(lower) + envelopes.steepness):
+            raise SolverError(
+                f"Stage {t}'s bounds cross, at {lower} and {upper}: its numbers differ by more "
+                "powers of ten than the solvers can follow. Rescale the model and train anew."
+            )
+        return Bounds(lower, max(lower, upper))
+
+    def initial_bounds(self) -> Bounds:
+        return self.bounds(0, self.start, self.problem._initial_mode)
+
+    def solve(
+        self, t: int, states: Floats, modes: Ints, seen: Ints | None = None, **options: Any
+    ) -> Solved:
+        """Solve for one `seen` outcome per state, or for all of its mode's; see `BellmanSolver`."""
+        stage = self.stages[t]
+        first, count = (modes * stage.observed, stage.observed) if seen is None else (seen, 1)
+        question = (self.future(t), states, modes, first, count)
+        try:
+            return self.solver(t).solve(*question, threads=self.threads, **options)
+        except Unbounded as found:
+            where = (found.state, found.seen, stage.seen.values[found.seen])
+            raise diagnosis.unbounded(stage, t, stage.program, *where) from None
+        except SolverError as error:
+            raise SolverError(
+                f"Stage {t}: {error} The bounds so far still hold. Rescale the model, or keep its "
+                "states away from where a cost's slope is infinite."
+            ) from error
+
+    def backup(
+        self, t: int, states: Floats, modes: Ints, sweeps: int, poll: Callable[[], None]
+    ) -> Backup:
+        """Apply the Bellman operator. Stage t + 1 must have cuts, or these would bound nothing."""
+        stage, last = self.stages[t], t + 1 == len(self.stages)
+        ahead = None if last else self.store[t + 1]
+        assert ahead is None or ahead.cuts.counts.all()
+        solved = self.solve(t, states, modes, upper_sweeps=0 if last else sweeps, poll=poll)
+        chances = stage.seen.probabilities[: stage.observed]
+        values = (solved.values * chances).sum(axis=1)
+        # The paper's sum: the next stage's lower envelope is within its error of the truth.
+        uppers = values
+        if ahead is not None:
+            summed = solved.values + self.problem.discount * ahead.error
+            uppers = (np.minimum(solved.uppers, summed) * chances).sum(axis=1)
+        cuts = (solved.cuts * chances[:, None]).sum(axis=1)
+        return Backup(solved.feasible.all(axis=1), values, uppers, cuts)
+
+    def infeasible(self, t: int, state: Floats, mode: int) -> AceError:
+        """Return the error for a state at which some observed outcome has no feasible action."""
+        stage = self.stages[t]
+        feasible = self.solve(t, state[None], np.array([mode])).feasible[0]
+        seen = mode * stage.observed + int(feasible.argmin())
+        return diagnosis.infeasible(stage, t, stage.program, state, seen, stage.seen.values[seen])
+
+    @staticmethod
+    def _by_mode(envelope: Callable[[int, Floats], Floats], states: Floats, modes: Ints) -> Floats:
+        values = np.empty(len(states))
+        for mode in set(modes.tolist()):
+            values[modes == mode] = envelope(mode, states[modes == mode])
+        return values
+
+
+def absorb(
+    envelopes: Envelopes, mode: int, states: Floats, backup: Backup, rows: Bools | slice
+) -> int:
+    """Add the feasible ones of some rows of a backup, and return how many cuts and points count."""
+    chosen = np.arange(len(states))[rows]
+    chosen = chosen[backup.feasible[chosen]]
+    added = envelopes.add_cuts(mode, states[chosen], backup.cuts[chosen])
+    chosen = chosen[np.isfinite(backup.uppers[chosen])]
+    return added + envelopes.add_points(mode, states[chosen], backup.uppers[chosen])

@@ -1,0 +1,81 @@
+"""An agent as one file; docs/files.md specifies it."""
+
+import math
+import os
+from collections.abc import Iterator
+from dataclasses import astuple
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from ace_gym import __version__
+from ace_gym._agent import container, records
+from ace_gym._agent.results import Round, Status
+from ace_gym._agent.run import Memory
+from ace_gym._agent.store import Store
+from ace_gym._arrays import Floats
+from ace_gym._errors import DataError, ModelError
+from ace_gym._gym import registry
+from ace_gym._model.problem import Problem
+
+Path = str | os.PathLike[str]
+
+
+def save(path: Path, problem: Problem, store: Store, memory: Memory) -> None:
+    identity, numbers = records.identity_record(problem)
+    shipped = problem._shipped
+    header = {
+        "kind": "agent",
+        "written_by": __version__,
+        "problem": identity,
+        "environment": shipped and {"id": shipped[0], "arguments": shipped[1]},
+        "status": memory.status,
+        "episodes": memory.episodes,
+        "timesteps": memory.timesteps,
+        "rng": memory.rng.bit_generator.state,
+    }
+    history = np.array([astuple(each) for each in memory.history], dtype=float)
+    visited = np.empty(0) if memory.visited is None else memory.visited
+    stages = (array for t in range(problem.horizon) for array in records.stage_record(store[t]))
+    container.write(path, header, chain(numbers, [history, visited], stages))
+
+
+def load(path: Path, problem: Problem | None) -> tuple[Problem, Store, Memory]:
+    if os.path.isdir(path):
+        raise DataError(f"{path} is a folder. Resume from one with ACE(problem, checkpoint=...).")
+    header, arrays = container.read(path)
+    if header.get("kind") != "agent":
+        raise DataError(f"{path} is part of a checkpoint. Use ACE(problem, checkpoint=folder).")
+    with records.parsing(path):
+        problem = problem or _shipped_problem(path, header["environment"])
+        records.check_identity(path, header["problem"], arrays, problem)
+        memory, store = _read_memory(header, arrays, problem), Store(problem)
+        for t, stage in enumerate(problem._stages):
+            store.put(t, records.read_stage(arrays, stage))
+    return problem, store, memory
+
+
+def _shipped_problem(path: Path, environment: dict[str, Any] | None) -> Problem:
+    if environment is None:
+        raise ModelError(
+            f"{path} was trained on a problem of your own, and a file holds no code. "
+            "Give the problem too: ACE.load(path, problem)."
+        )
+    if environment["id"] not in registry.SHIPPED:
+        raise DataError(f"{path} names {environment['id']!r}, which this release does not ship.")
+    env: Any = registry.make(environment["id"], **environment["arguments"])
+    return env.unwrapped.problem
+
+
+def _read_memory(header: dict[str, Any], arrays: Iterator[Floats], problem: Problem) -> Memory:
+    rng = np.random.Generator(np.random.PCG64())
+    rng.bit_generator.state = header["rng"]
+    history = [
+        Round(time, int(steps), int(cuts), lower, upper, None if math.isnan(guess) else guess)
+        for time, steps, cuts, lower, upper, guess in next(arrays).reshape(-1, 6).tolist()
+    ]
+    status = header["status"] and Status(header["status"])
+    memory = Memory(rng, status, history, int(header["episodes"]), int(header["timesteps"]))
+    memory.remember(next(arrays).reshape(-1, problem.horizon, len(problem._initial_state)))
+    return memory

@@ -1,0 +1,144 @@
+"""What is known of one stage's cost-to-go: cuts from below and points from above."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ace_gym._arrays import Bools, Floats
+from ace_gym._kernel.types import SOLVED
+from ace_gym._model.domain import Domain
+from ace_gym._solvers.dense import solve_dense
+from ace_gym._solvers.tables import Table, highest_cuts, lowest_mixes
+
+# A gain below this share of the numbers involved is rounding, and earns no cut or point.
+NEGLIGIBLE = 1e-11
+_FEW = 24  # tables no longer than this are not worth pruning
+
+
+@dataclass(eq=False)
+class Envelopes:
+    """One lower and one upper envelope per mode, in scaled states.
+
+    Every cut is at most the true cost-to-go everywhere, and every point's value at least the true
+    one at its state. So neither goes stale when another stage improves. A table changes in one
+    assignment, so an interrupt leaves it true.
+    """
+
+    cuts: Table
+    points: Table
+    error: float = np.inf  # the lower envelope's, anywhere in the domain, summed as in the paper
+    own_error: float = np.inf  # this stage's part of that sum
+    cornered: bool = False  # whether each corner of the domain has been tried
+    pruned: int = 0  # the cuts and points that the last pruning left
+    steepness: float = field(init=False)
+
+    def __post_init__(self) -> None:
+        slopes = (abs(self.cuts.of(mode)[:, 1:]).max(initial=0) for mode in range(self.modes))
+        self.steepness = float(max(slopes))
+
+    @classmethod
+    def empty(cls, modes: int, size: int) -> "Envelopes":
+        return cls(Table.empty(modes, size), Table.empty(modes, size))
+
+    @property
+    def modes(self) -> int:
+        return len(self.cuts.counts)
+
+    def lower(self, mode: int, states: Floats) -> Floats:
+        return highest_cuts(self.cuts, mode, states).values
+
+    def upper(self, mode: int, states: Floats) -> Floats:
+        return lowest_mixes(self.points, mode, states, self.steepness).values
+
+    def add_cuts(
+        self, mode: int, states: Floats, cuts: Floats, gain: float = 0.0, room: int | None = None
+    ) -> int:
+        """Keep up to `room` cuts that raise the envelope at their states by more than `gain`."""
+        terms = cuts[:, 1:] * states
+        values = cuts[:, 0] + terms.sum(axis=1)
+        values -= np.maximum(gain, NEGLIGIBLE * (abs(cuts[:, 0]) + abs(terms).sum(axis=1)))
+        useful = np.flatnonzero(values > self.lower(mode, states))
+        if len(useful) > 1:  # new cuts can also repeat one another
+            among = cuts[useful, :1] + np.einsum("in,jn->ij", cuts[useful, 1:], states[useful])
+            useful = useful[~np.triu(among >= values[useful], 1).any(axis=0)]
+        kept = cuts[useful[:room]]
+        self.steepness = max(self.steepness, float(abs(kept[:, 1:]).max(initial=0)))
+        self.cuts = extended(self.cuts, mode, kept)
+        return len(kept)
+
+    def add_points(self, mode: int, states: Floats, values: Floats) -> int:
+        """Keep the points that lie below the upper envelope."""
+        useful = values + NEGLIGIBLE * abs(values) < self.upper(mode, states)
+        self.points = extended(self.points, mode, np.column_stack([values, states])[useful])
+        return int(useful.sum())
+
+    def lower_points(self, mode: int, part: slice, values: Floats) -> None:
+        """Lower the values of points that are already there."""
+        stored = self.points.of(mode)[part, 0]
+        stored[:] = np.minimum(stored, values)
+
+    def prune(self, domain: Domain, poll: Callable[[], None], growth: float = 1.5) -> None:
+        """Once the tables have grown, drop what counts nowhere. Neither envelope changes."""
+        if self._size() <= max(growth * self.pruned, _FEW * self.modes):
+            return
+        for mode in range(self.modes):
+            points = self.points.of(mode)
+            keep = np.ones(len(points), dtype=bool)
+            for start in range(0, len(points), 256):
+                poll()
+                part = points[start : start + 256]
+                margin = 10 * NEGLIGIBLE * abs(part[:, 0])
+                keep[start : start + 256] = self.upper(mode, part[:, 1:]) >= part[:, 0] - margin
+            self.points = _filtered(self.points, mode, keep)
+            needed = _needed_cuts(self.cuts, mode, points[:, 1:], domain, poll)
+            self.cuts = _filtered(self.cuts, mode, needed)
+        self.pruned = self._size()
+
+    def _size(self) -> int:
+        return int(self.cuts.counts.sum() + self.points.counts.sum())
+
+
+def extended(table: Table, mode: int, rows: Floats) -> Table:
+    """Return a table with more rows. It shares the old one's memory where that has room."""
+    data, counts = table.data, table.counts.copy()
+    start = counts[mode]
+    counts[mode] += len(rows)
+    if counts[mode] > data.shape[2]:
+        data = np.zeros((*data.shape[:2], int(1.5 * counts[mode]) + 8))
+        data[:, :, : table.data.shape[2]] = table.data
+    data[mode, :, start : counts[mode]] = rows.T
+    return Table(data, counts)
+
+
+def _filtered(table: Table, mode: int, keep: Bools) -> Table:
+    if keep.all():
+        return table
+    data, counts = table.data.copy(), table.counts.copy()
+    counts[mode] = keep.sum()
+    data[mode, :, : counts[mode]] = table.of(mode)[keep].T
+    return Table(data, counts)
+
+
+def _needed_cuts(
+    table: Table, mode: int, witnesses: Floats, domain: Domain, poll: Callable[[], None]
+) -> Bools:
+    """Mark every cut but those proven to lie strictly below the others on the whole domain."""
+    cuts = table.of(mode)
+    count, size = len(cuts), cuts.shape[1] - 1
+    needed = np.zeros(count, dtype=bool)
+    if count < 2 or count * 2**size > 2**17:  # in many dimensions, a cut nearly always counts
+        return ~needed
+    needed[highest_cuts(table, mode, witnesses).members[:, 0]] = True
+    # Minimise z - cut(x) over z >= every cut, with z scaled to lie in [-1, 1].
+    scaled = cuts / (abs(cuts).sum(axis=1).max() or 1.0)
+    faces = np.column_stack([domain.faces, np.zeros(len(domain.faces))])
+    rows = np.vstack([np.column_stack([-scaled, np.ones(count)]), faces])
+    low, high = np.array([1, *domain.low, -1.0]), np.array([1, *domain.high, 1.0])
+    doubtful = np.flatnonzero(~needed)
+    for part in np.array_split(doubtful, len(doubtful) // 128 + 1):
+        poll()
+        vectors = np.eye(1, size + 2).repeat(len(part), axis=0)
+        found = solve_dense(rows[None], rows[part], low, high, np.arange(1, size + 2), vectors)
+        needed[part] = (found.statuses != SOLVED) | ~(found.bounds[:, 0] > 1e-13)
+    return needed

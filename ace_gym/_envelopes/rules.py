@@ -1,0 +1,164 @@
+"""The two ways to place cuts over a whole domain until the error is within a tolerance.
+
+Both approximate one convex function, which they know through `Target.solve`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ace_gym._arrays import Floats, Ints
+from ace_gym._envelopes.envelopes import NEGLIGIBLE, Envelopes, extended
+from ace_gym._envelopes.polytope import Polytope
+from ace_gym._envelopes.vertices import envelope_vertices
+from ace_gym._kernel.types import SOLVED
+from ace_gym._solvers.dense import solve_dense
+from ace_gym._solvers.tables import Table, lowest_mixes
+
+_MOST_SECTIONS = 500_000
+_FLAT = 1e-9  # a weight below this would leave a section with no volume
+
+
+@dataclass
+class Target:
+    """One mode of one stage, and how well to approximate it."""
+
+    polytope: Polytope
+    envelopes: Envelopes
+    mode: int
+    solve: Callable[
+        [Floats], Floats
+    ]  # adds cuts at states; returns values at or above the function
+    tolerance: float
+    budget: int
+
+    @property
+    def cuts(self) -> Floats:
+        return self.envelopes.cuts.of(self.mode)
+
+    @property
+    def room(self) -> int:
+        return max(self.budget - len(self.cuts), 0)
+
+
+def by_hull(target: Target, corners: Floats, values: Floats) -> float:
+    """Refine where the envelope is furthest below the hull of all solved points; return the error.
+
+    Once the envelope has too many vertices to list, the paper's sections carry on.
+    """
+    table = extended(Table.empty(1, corners.shape[1]), 0, np.column_stack([values, corners]))
+    error, solved = np.inf, {corner.round(12).tobytes() for corner in corners}
+    while (vertices := envelope_vertices(target.polytope, target.cuts)) is not None:
+        states = vertices.states
+        hull = lowest_mixes(table, 0, states, target.envelopes.steepness)
+        gaps = hull.values - target.envelopes.lower(target.mode, states)
+        error = min(error, max(gaps.max(), 0) + vertices.slack)
+        if error <= target.tolerance:
+            return error
+        # Gaps that rounding could explain are left alone, so that any tolerance ends.
+        floor = np.maximum(100 * NEGLIGIBLE * abs(hull.values), 2 * vertices.slack)
+        wide = np.flatnonzero(gaps > np.maximum(target.tolerance - vertices.slack, floor))
+        wide = wide[np.argsort(-gaps[wide], kind="stable")]
+        chosen = _spread_out(states[wide], hull.members[wide], solved, target.room)
+        if not len(chosen) or len(solved) > _MOST_SECTIONS:
+            return error
+        table = extended(table, 0, np.column_stack([target.solve(chosen), chosen]))
+    return min(error, by_sections(target, corners, values))
+
+
+def _spread_out(states: Floats, facets: Ints, solved: set[bytes], most: int) -> Floats:
+    """Take unsolved states in order, but none whose facet shares an edge with an earlier one's.
+
+    A neighbour's new point may well close the gap, and the next round will tell.
+    """
+    chosen: list[int] = []
+    edges: set[tuple[int, int]] = set()
+    for i, (facet, rounded) in enumerate(zip(facets.tolist(), states.round(12), strict=True)):
+        own = {(a, b) for a in facet for b in facet if 0 <= a < b}
+        if len(chosen) < most and edges.isdisjoint(own) and rounded.tobytes() not in solved:
+            chosen.append(i)
+            edges |= own
+            solved.add(rounded.tobytes())
+    return states[chosen]
+
+
+def by_sections(target: Target, corners: Floats, values: Floats) -> float:
+    """The paper's Algorithm 1: split each simplex at its worst point. Return the error.
+
+    A section is an array with one row (value, state) per vertex.
+    """
+    if target.polytope.simplices is None:
+        return np.inf
+    points = np.column_stack([values, corners])
+    solved = {point[1:].round(12).tobytes(): point for point in points}
+    pending = [points[list(simplex)] for simplex in target.polytope.simplices]
+    finished: list[tuple[float, Floats]] = []
+    while pending:
+        sections, pending = pending, []
+        for section in sections:
+            error, weights = worst_point(section, target.cuts)
+            floor = 100 * NEGLIGIBLE * abs(section[:, 0]).max()
+            full = not target.room or len(finished) + len(sections) + len(pending) > _MOST_SECTIONS
+            if error <= max(target.tolerance, floor) or full or np.count_nonzero(weights) < 2:
+                finished.append((error, section))
+                continue
+            state = weights @ section[:, 1:]
+            if (key := state.round(12).tobytes()) not in solved:
+                solved[key] = np.concatenate([target.solve(state[None]), state])
+            if (section == solved[key]).all(axis=1).any():
+                finished.append((error, section))
+            else:
+                pending += split(section, weights, solved[key])
+    # Later cuts may have narrowed a section that was finished earlier.
+    worst = 0.0
+    for earlier, section in sorted(finished, key=lambda pair: -pair[0]):
+        if earlier > worst:
+            worst = max(worst, min(earlier, worst_point(section, target.cuts)[0]))
+    return worst
+
+
+def split(section: Floats, weights: Floats, point: Floats) -> list[Floats]:
+    """Let `point` replace each vertex in turn. A vertex of weight 0 would give a flat section."""
+    rows = np.arange(len(section))[:, None]
+    return [np.where(rows == vertex, point, section) for vertex in np.flatnonzero(weights)]
+
+
+def worst_point(section: Floats, cuts: Floats) -> tuple[float, Floats]:
+    """Return a bound on the error in a section, and the convex weights of its worst point.
+
+    Maximise e subject to e <= gaps @ weights, where gaps[j, i] is vertex i's height above cut j.
+    """
+    size = len(section)
+    gaps = section[:, 0] - cuts[:, :1] - cuts[:, 1:] @ section[:, 1:].T
+    rounding = 1e-15 * (abs(section[:, 0]).max() + abs(cuts).sum(axis=1).max())
+    most, weights = gaps.max(axis=1).min(), np.full(size, 1 / size)
+    if most <= 0:
+        return rounding, weights
+    gaps = np.maximum(gaps[gaps.min(axis=1) <= most], 0) / most
+    rows = np.zeros((len(gaps) + 2, size + 2))  # over (1, weights, e)
+    rows[0, 0], rows[0, 1:-1] = -1, 1
+    rows[1] = -rows[0]
+    rows[2:, 1:-1], rows[2:, -1] = gaps, -1
+    rows /= abs(rows).max(axis=1, keepdims=True)
+    cost, start = -np.eye(1, size + 2, size + 1), np.eye(1, size + 2)
+    found = solve_dense(
+        rows[None], cost, start[0], np.ones(size + 2), np.arange(1, size + 2), start
+    )
+    if found.statuses[0] != SOLVED:
+        return most + rounding, weights
+    weights = np.where(found.vectors[0, 1:-1] > _FLAT, found.vectors[0, 1:-1], 0)
+    return -found.bounds[0, 0] * most + rounding, weights / weights.sum()
+
+
+def widest_gap(polytope: Polytope, envelopes: Envelopes, mode: int) -> float:
+    """Return a bound on the distance between the two envelopes, anywhere in the polytope."""
+    cuts, corners = envelopes.cuts.of(mode), polytope.corners
+    if corners is None or not len(cuts):
+        return np.inf
+    if not np.isfinite(heights := envelopes.upper(mode, corners)).all():
+        return np.inf
+    if (vertices := envelope_vertices(polytope, cuts)) is None:
+        return worst_point(np.column_stack([heights, corners]), cuts)[0]
+    gaps = envelopes.upper(mode, vertices.states) - envelopes.lower(mode, vertices.states)
+    return float(max(gaps.max(), 0) + vertices.slack)
