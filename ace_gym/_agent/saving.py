@@ -60,7 +60,7 @@ def _shipped_problem(path: Path, environment: dict[str, Any] | None) -> Problem:
     if environment is None:
         raise ModelError(
             f"{path} was trained on a problem of your own, and a file holds no code. "
-            "Give the problem too: ACE.load(path, problem)."
+            "Give the problem too: ACE.load(path, problem), or --env module:name."
         )
     if environment["id"] not in registry.SHIPPED:
         raise DataError(f"{path} names {environment['id']!r}, which this release does not ship.")

@@ -1,0 +1,225 @@
+"""Pictures of an agent. Each function draws on `ax`, or on a new figure, and returns the figure.
+
+`envelopes`, `policy` and `partition` draw over one or two entries of the state, named in `over`,
+such as `("waiting[0]", "waiting[2]")`; the first two by default. The other entries are held at
+`state`, by default the initial one. New figures belong to no window: use `savefig`, or pass an
+`ax` from pyplot.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from ace_gym._agent import arguments
+from ace_gym._agent.agent import ACE, Mode, Named
+from ace_gym._arrays import Floats
+from ace_gym._errors import ModelError, suggest
+from ace_gym._solvers.tables import highest_cuts
+
+__all__ = ["envelopes", "history", "partition", "policy"]
+
+_LOWER, _UPPER, _VISITED = "tab:blue", "tab:orange", "tab:red"
+
+
+def history(agent: ACE, *, ax: Axes | None = None) -> Figure:
+    """Draw both bounds at the initial state against training time."""
+    rounds = agent.history
+    if not rounds:
+        raise ModelError("The agent has no history yet. Train it first.")
+    ax = _axes(ax)
+    times, lower, upper = np.array([(r.time, r.lower, r.upper) for r in rounds]).T
+    for values, colour, label in [(upper, _UPPER, "Upper bound"), (lower, _LOWER, "Lower bound")]:
+        if np.isfinite(values).any():
+            ax.step(times, values, ".-", where="post", color=colour, label=label, markersize=4)
+    ax.fill_between(times, lower, upper, np.isfinite(upper - lower), step="post", color="0.92")
+    if simulated := [(r.time, r.estimate) for r in rounds if r.estimate is not None]:
+        ax.plot(*simulated[-1], "kx", label="Simulated cost")
+    ax.ticklabel_format(useOffset=False)
+    ax.set(xlabel="Training time (s)", ylabel="Expected cost", title="Bounds on the optimum")
+    return _finish(ax)
+
+
+def envelopes(
+    agent: ACE,
+    t: int = 0,
+    mode: Mode = None,
+    *,
+    over: Sequence[str] | str | None = None,
+    state: Named | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """Draw stage `t`'s two envelopes; over two entries, the lower one's contours on their gap."""
+    grid = _Grid(agent, t, mode, over, state, (401, 81))
+    known, ax = grid.envelopes, grid.label(_axes(ax), "Cost-to-go")
+    lower, upper = (grid.filled(f(grid.mode, grid.scaled)) for f in (known.lower, known.upper))
+    if len(grid.lines) == 1:
+        ax.plot(*grid.lines, upper, color=_UPPER, label="Upper envelope")
+        ax.plot(*grid.lines, lower, color=_LOWER, label="Lower envelope")
+        ax.fill_between(grid.lines[0], lower, upper, color="0.92")
+        ax.set_ylabel("Expected cost")
+        return _finish(ax)
+    if np.isfinite(upper - lower).any():
+        gaps = ax.pcolormesh(*grid.lines, upper - lower, cmap="Oranges", vmin=0, rasterized=True)
+        ax.figure.colorbar(gaps, ax=ax, label="Upper minus lower envelope")
+    if np.isfinite(lower).any():
+        ax.clabel(ax.contour(*grid.lines, lower, colors=_LOWER, linewidths=1), fontsize="small")
+        ax.plot([], [], color=_LOWER, label="Lower envelope")
+    return _finish(ax)
+
+
+def policy(
+    agent: ACE,
+    t: int = 0,
+    mode: Mode = None,
+    *,
+    action: str | None = None,
+    observed: Named | None = None,
+    over: Sequence[str] | str | None = None,
+    state: Named | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """Draw the greedy action: every entry over one state, or `action` (the first) over two.
+
+    Observed noise is at its likeliest outcome unless `observed` gives it.
+    """
+    grid = _Grid(agent, t, mode, over, state, (201, 41))
+    stage = grid.stage
+    labels = stage.actions.labels()
+    shown = _places(labels, labels if action is None else [action], "action")
+    place = grid.mode * stage.observed + stage.seen.probabilities[: stage.observed].argmax()
+    likeliest = stage.seen.layout.unpack(stage.seen.values[place])
+    _, seen = arguments.seen_in(agent.problem, t, likeliest | dict(observed or {}), grid.mode)
+    count = len(grid.scaled)
+    modes, physical = np.full(count, grid.mode), stage.domain.physical(grid.scaled)
+    feasible = agent._value.solve(t, grid.scaled, modes).feasible.all(axis=1)
+    actions = np.full((count, len(labels)), np.nan)
+    if feasible.any():
+        question = (physical[feasible], modes[feasible], np.tile(seen, (feasible.sum(), 1)))
+        actions[feasible] = agent._policy.actions(t, *question)
+    ax = grid.label(_axes(ax), "Greedy action", stage.seen.layout.describe(seen))
+    if len(grid.lines) == 1:
+        for i in shown:
+            ax.plot(*grid.lines, grid.filled(actions[:, i]), label=labels[i])
+        ax.set_ylabel("Action")
+    else:
+        mesh = ax.pcolormesh(*grid.lines, grid.filled(actions[:, shown[0]]), rasterized=True)
+        ax.figure.colorbar(mesh, ax=ax, label=labels[shown[0]])
+    return _finish(ax)
+
+
+def partition(
+    agent: ACE,
+    t: int = 0,
+    mode: Mode = None,
+    *,
+    over: Sequence[str] | str | None = None,
+    state: Named | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """Draw the cell where each cut is the highest, the solved states and the visited ones.
+
+    Where the state has more entries than are drawn, the states are projected.
+    """
+    grid = _Grid(agent, t, mode, over, state, (2001, 301))
+    domain, ax = grid.stage.domain, grid.label(_axes(ax), "Partition")
+    found = highest_cuts(grid.envelopes.cuts, grid.mode, grid.scaled)
+    shades = np.random.default_rng(0).uniform(0.05, 0.5, len(grid.envelopes.cuts.of(grid.mode)) + 1)
+    cells = grid.filled(shades[found.members[:, 0]])
+    points, played = grid.envelopes.points.of(grid.mode), agent._memory.visited
+    solved = domain.physical(points[:, 1:])[:, grid.entries].T
+    visited = None if played is None else domain.physical(played[:, t])
+    style: dict[str, Any] = {"cmap": "Blues", "vmin": 0, "vmax": 1, "rasterized": True}
+    if len(grid.lines) == 1:
+        counts = np.ones(1)
+        if visited is not None:
+            span = tuple(grid.lines[0][[0, -1]])
+            counts, edges = np.histogram(visited[:, grid.entries[0]], 40, span)
+            ax.stairs(counts, edges, fill=True, color=_VISITED, alpha=0.7, label="Visited states")
+        top = 1.3 * max(counts.max(), 1)
+        ax.pcolormesh(grid.lines[0], [0, top], [cells, cells], zorder=0, **style)
+        ax.plot(solved[0], 0 * solved[0], "k^", clip_on=False, label="Solved states")
+        ax.set(ylim=(0, top), ylabel="Visits")
+    else:
+        ax.pcolormesh(*grid.lines, cells, **style)
+        ax.plot(*solved, "k.", markersize=3, clip_on=False, label="Solved states")
+        if visited is not None:
+            marks = visited[:, grid.entries].T
+            ax.plot(*marks, "o", color=_VISITED, fillstyle="none", ms=5, label="Visited states")
+    return _finish(ax, Patch(color="#b5d4e9", label="Cells of the cuts"))
+
+
+class _Grid:
+    """States along one or two entries, of which `scaled` lists those inside the domain."""
+
+    def __init__(
+        self,
+        agent: ACE,
+        t: int,
+        mode: Mode,
+        over: Sequence[str] | str | None,
+        state: Mapping[str, Any] | None,
+        points: tuple[int, int],
+    ) -> None:
+        self._t = agent._stage(t)
+        stage = self.stage = agent._value.stages[self._t]
+        self.envelopes = agent._value.store[self._t]
+        self.mode = arguments.mode_in(agent.problem, self._t, mode)
+        layout, domain = stage.states, stage.domain
+        self._labels = layout.labels()
+        free = [self._labels[i] for i in np.flatnonzero(layout.high > layout.low)]
+        names = (free or self._labels)[:2] if over is None else over
+        self.entries = _places(self._labels, [names] if isinstance(names, str) else names, "state")
+        if len(set(self.entries)) != len(self.entries) or len(self.entries) not in (1, 2):
+            raise ModelError(f"over names one or two different entries of the state: got {over}.")
+        count = points[len(self.entries) - 1]
+        self.lines = [np.linspace(layout.low[i], layout.high[i], count) for i in self.entries]
+        self._held = layout.pack(agent.problem.initial_state | dict(state or {}))
+        states = np.tile(self._held, (count ** len(self.entries), 1))
+        states[:, self.entries] = np.column_stack([a.ravel() for a in np.meshgrid(*self.lines)])
+        scaled, walls = domain.scaled(states), agent._value.polytope(self._t).walls
+        self._inside = (walls[:, 0] + scaled @ walls[:, 1:].T >= -1e-12).all(axis=1)
+        self.scaled = scaled[self._inside]
+        if not len(self.scaled):
+            raise ModelError(
+                f"No state of this slice is in stage {t}'s domain. Give another state."
+            )
+
+    def filled(self, values: Floats) -> Floats:
+        """Lay values out on the grid, with NaN outside the domain and in place of infinities."""
+        full = np.full(len(self._inside), np.nan)
+        full[self._inside] = np.where(np.isfinite(values), values, np.nan)
+        return full.reshape([len(line) for line in self.lines])
+
+    def label(self, ax: Axes, what: str, *given: str) -> Axes:
+        held = [
+            f"{n}={self._held[i]:g}" for i, n in enumerate(self._labels) if i not in self.entries
+        ]
+        held = held if len(held) <= 3 else [*held[:2], "..."]
+        mode = [f"mode {self.mode}"] if self.stage.modes > 1 else []
+        title = ", ".join(filter(None, [f"{what} in stage {self._t}", *mode, *given, *held]))
+        ax.set_title(title, wrap=True, parse_math=False)
+        for put, entry in zip((ax.set_xlabel, ax.set_ylabel), self.entries, strict=False):
+            put(self._labels[entry], parse_math=False)
+        return ax
+
+
+def _places(labels: list[str], names: Sequence[str], kind: str) -> list[int]:
+    for name in names:
+        if name not in labels:
+            raise ModelError(f"There is no {kind} entry '{name}'. {suggest(name, labels)}")
+    return [labels.index(name) for name in names]
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return Figure(layout="constrained").subplots() if ax is None else ax
+
+
+def _finish(ax: Axes, *extra: Patch) -> Figure:
+    if handles := [*ax.get_legend_handles_labels()[0], *extra]:
+        ax.legend(handles=handles, loc="upper right")
+    figure: Any = ax.figure
+    return figure.figure
