@@ -206,3 +206,30 @@ def test_riccati_policy_meets_no_limit_from_any_state(dimension):
         actions = -corners @ gain.T
         assert abs(actions).max() <= env.problem._stages[t].actions.high.min()
         assert env._dynamics.project(t, corners, actions, None, None) == pytest.approx(actions)
+
+
+@pytest.mark.filterwarnings("error::ace_gym.RecourseWarning")
+@pytest.mark.parametrize(
+    ("name", "arguments"),
+    [
+        ("Inventory", {"demand": [0, 4, 9]}),
+        ("BatteryStation", {"batteries": 3, "chargers": 1, "levels": 2, "swaps_per_day": 200}),
+        ("SupplyChain", {"initial_stock": [1, 2], "capacities": 2, "lead_times": 1, "holding": 0.1,
+                         "mean_demand": 1}),
+        ("LostSales", {"lead_time": 1, "mean_demand": 1}),
+    ],
+)  # fmt: skip
+def test_recourse_is_the_solvers_so_the_agent_earns_what_its_bounds_say(name, arguments):
+    """The exact cost of the agent in the environment, over every path of three stages."""
+    env = getattr(envs, name)(horizon=3, **arguments)
+    agent = ace.ACE(env, seed=0).learn(gap=1e-4)
+    expected = 0
+    for path in itertools.product(*(zip(*outcomes(env, t), strict=True) for t in range(3))):
+        counts, probabilities = zip(*path, strict=True)
+        observation, _ = env.reset(options={"noise": {env._unsigned[0]: counts}})
+        for _ in range(3):
+            observation, reward, *_ = env.step(agent.predict(observation)[0])
+            expected -= math.prod(probabilities) * reward
+    lower, upper = agent.bounds()
+    assert upper - lower < 0.01
+    assert lower - 1e-4 <= expected <= upper + 1e-4
