@@ -32,7 +32,7 @@ def _inventory(shop: _Shop, episode: Episode) -> Picture:
         labels = ["last order", "last demand", "stock now"]
         colors = [GREEN, ORANGE, BLUE if values[2] >= 0 else RED]
         sketch.tanks(axes, labels, values, [0, 0, shop.capacity], colors, "units")
-        axes.set_ylim(shop.floor, 1.08 * max(shop.capacity, *values))
+        axes.set_ylim(1.15 * min(shop.floor, *values), 1.08 * max(shop.capacity, *values))
 
     return Picture("Inventory", "period", system, _shop_panels(episode))
 

@@ -31,4 +31,4 @@ def heading(episode: Episode, title: str, units: Mapping[str, str]) -> str:
 
 
 def _cell(value: Any) -> str:
-    return " ".join(f"{entry + 0.0:.5g}" for entry in np.ravel(value))
+    return " ".join(f"{round(float(entry), 12) + 0.0:.5g}" for entry in np.ravel(value))
