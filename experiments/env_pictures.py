@@ -6,7 +6,6 @@ Each is played by a simple rule, so no training is needed.
 """
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -14,8 +13,9 @@ import numpy as np
 from PIL import Image
 
 import ace_gym as ace
+from experiments._report import DOCS
 
-FOLDER = Path(__file__).parent.parent / "docs" / "environments"
+FOLDER = DOCS / "environments"
 
 Rule = Callable[[dict[str, Any]], dict[str, Any]]
 

@@ -3,24 +3,22 @@
     python -m experiments.env_speed
 
 Each figure is the median of five runs through `gym.make` or `gym.make_vec`, resets included.
+Time is processor time, so that other work on the machine disturbs it less.
 """
 
-import os
-import platform
 from collections.abc import Callable
-from pathlib import Path
 from statistics import median
-from time import perf_counter
+from time import process_time
 
 import gymnasium as gym
 import numpy as np
-from experiments._report import publish, table
+from experiments._report import DOCS, machine, publish, table
 from gymnasium.vector import VectorEnv
 
 import ace_gym as ace
 from ace_gym._gym.registry import SHIPPED
 
-PAGE = Path(__file__).parent.parent / "docs" / "environments" / "README.md"
+PAGE = DOCS / "environments" / "README.md"
 COPIES = 1024
 SECONDS = 0.3  # of one run, at least
 
@@ -41,10 +39,10 @@ def rate(episode: Callable[[], int]) -> float:
     episode()
     rates = []
     for _ in range(5):
-        steps, start = 0, perf_counter()
-        while perf_counter() - start < SECONDS:
+        steps, start = 0, process_time()
+        while process_time() - start < SECONDS:
             steps += episode()
-        rates.append(steps / (perf_counter() - start))
+        rates.append(steps / (process_time() - start))
     return median(rates)
 
 
@@ -68,8 +66,7 @@ def main() -> None:
     own = ace.ProblemEnv(problem), ace.ProblemVectorEnv(problem, COPIES)
     rows.append(["Inventory as your own `Problem`", *map(measure, own)])
     header = ["Steps a second", "One environment", f"A vector of {COPIES:,}"]
-    machine = f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
-    publish(PAGE, "env-speed", f"{table(header, rows)}\n\nMeasured on {machine}.")
+    publish(PAGE, "env-speed", f"{table(header, rows)}\n\nMeasured on {machine()}.")
 
 
 if __name__ == "__main__":
