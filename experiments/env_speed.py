@@ -12,11 +12,11 @@ from time import process_time
 
 import gymnasium as gym
 import numpy as np
-from experiments._report import DOCS, machine, publish, table
 from gymnasium.vector import VectorEnv
 
 import ace_gym as ace
 from ace_gym._gym.registry import SHIPPED
+from experiments._report import DOCS, machine, publish, table
 
 PAGE = DOCS / "environments" / "README.md"
 COPIES = 1024
