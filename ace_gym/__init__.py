@@ -19,6 +19,11 @@ from ace_gym._gym.registry import register as _register
 if TYPE_CHECKING:
     from ace_gym._agent.agent import ACE
     from ace_gym._agent.results import Bounds, Round, Status
+    from ace_gym._benchmarking.evaluate import evaluate
+    from ace_gym._benchmarking.evaluation import Evaluation
+    from ace_gym._benchmarking.regret import GapWarning
+    from ace_gym._benchmarking.regret_wrapper import RegretWrapper
+    from ace_gym._benchmarking.rule import Rule
     from ace_gym._gym.adapter import AdaptedEnv
     from ace_gym._gym.env import ProblemEnv
     from ace_gym._gym.vector import ProblemVectorEnv
@@ -34,30 +39,40 @@ __all__ = [
     "AdaptedEnv",
     "Bounds",
     "DataError",
+    "Evaluation",
+    "GapWarning",
     "InfeasibleError",
     "ModelError",
     "Problem",
     "ProblemEnv",
     "ProblemVectorEnv",
     "RecourseWarning",
+    "RegretWrapper",
     "Round",
+    "Rule",
     "SolverError",
     "Stage",
     "Status",
     "discretize",
+    "evaluate",
 ]
 
 _HOMES = {
     "ACE": "_agent.agent",
     "AdaptedEnv": "_gym.adapter",
     "Bounds": "_agent.results",
+    "Evaluation": "_benchmarking.evaluation",
+    "GapWarning": "_benchmarking.regret",
     "Problem": "_model.problem",
     "ProblemEnv": "_gym.env",
     "ProblemVectorEnv": "_gym.vector",
+    "RegretWrapper": "_benchmarking.regret_wrapper",
     "Round": "_agent.results",
+    "Rule": "_benchmarking.rule",
     "Stage": "_model.stage",
     "Status": "_agent.results",
     "discretize": "_model.discretize",
+    "evaluate": "_benchmarking.evaluate",
 }
 _MODULES = ("data", "envs", "plots")
 

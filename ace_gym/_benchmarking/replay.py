@@ -1,0 +1,46 @@
+"""Checks that episodes played through wrappers are the model's, by playing their actions again."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ace_gym._benchmarking.rollout import Model, Step
+from ace_gym._benchmarking.wrapped import Played
+
+_TOLERANCE = 1e-6  # of the largest cost of a stage; rewards may have gone through float32
+
+
+class NotTheModel(Exception):
+    """Why the bounds do not hold for some episodes, and what to do about it."""
+
+
+def replay(model: Model, seeds: range, episodes: list[Played]) -> list[Step]:
+    """Return the model's record of these episodes, if it gives each the rewards that it got."""
+    stages = model.problem._stages
+    for episode in episodes:
+        if len(episode.rewards) != len(stages):
+            raise NotTheModel(
+                f"an episode took {len(episode.rewards)} steps, but the bounds are for "
+                f"{len(stages)}. Remove the time limit, or train a reference with that horizon."
+            )
+        for action, stage in zip(episode.actions, stages, strict=True):
+            if not isinstance(action, Mapping) or action.keys() != stage.actions.shapes.keys():
+                raise NotTheModel(
+                    "a wrapper hides info['action'], so the episodes cannot be checked against "
+                    "the model. Pass info on unchanged."
+                )
+    actions = [
+        np.array([stage.actions.pack(episode.actions[t]) for episode in episodes])
+        for t, stage in enumerate(stages)
+    ]
+    steps = model.play(seeds, lambda t, *_: actions[t])
+    costs = np.column_stack([step.costs for step in steps])
+    rewards = np.array([episode.rewards for episode in episodes])
+    if not (misses := abs(rewards + costs)).max() <= _TOLERANCE * abs(costs).max():
+        i, t = np.unravel_index(misses.argmax(), misses.shape)
+        raise NotTheModel(
+            f"a reward in stage {t} was {rewards[i, t]:.6g} where the model gives "
+            f"{0.0 - costs[i, t]:.6g}, so a wrapper changes the rewards, the start or the noise. "
+            "Evaluate without that wrapper."
+        )
+    return steps
