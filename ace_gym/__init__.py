@@ -74,7 +74,7 @@ _HOMES = {
     "discretize": "_model.discretize",
     "evaluate": "_benchmarking.evaluate",
 }
-_MODULES = ("data", "envs", "plots")
+_MODULES = ("baselines", "data", "envs", "plots", "sb3")
 
 
 def __getattr__(name: str) -> Any:
@@ -87,7 +87,7 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted([*__all__, *_MODULES])
+    return sorted({*__all__, *_MODULES} - {"sb3"})  # or help(ace_gym) would load torch
 
 
 _register()

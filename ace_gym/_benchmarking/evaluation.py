@@ -93,7 +93,7 @@ class Evaluation:
             for side, bound in self.bounds._asdict().items():
                 if (gap := self.gap if side == "lower" else self.gap_to_upper) is not None:
                     lines.append(f"Above the {side} bound {bound:.6g}: {gap:.4g}")
-                    if bound:
-                        lines[-1] += f", or {gap / abs(bound):.2%} ± {error / abs(bound):.2%}"
+                    if size := abs(self.bounds.lower):
+                        lines[-1] += f", or {gap / size:.2%} ± {error / size:.2%}"
             lines.append(f"Largest regret: {by_stage.max():.3g} in stage {by_stage.argmax()}")
         return "\n".join([*lines, self.note] if self.note else lines)

@@ -50,8 +50,7 @@ def load_env(spec: str, /, **kwargs: Any) -> gym.Env:
 
 def load_object(spec: str) -> Any:
     """Import `module:name`. The current directory is searched first, as `python -m` does."""
-    module, _, name = spec.rpartition(":")
-    module = module.removesuffix(".py").removeprefix("./").replace("/", ".")
+    module, name = split_spec(spec)
     if not all(part.isidentifier() for part in [*module.split("."), *name.split(".")]):
         raise ModelError(
             f"'{spec}' is not module:name. For `problem` in shop.py, use shop:problem."
@@ -78,3 +77,9 @@ def load_object(spec: str) -> Any:
             raise ModelError(f"'{module}' has no '{name}'. {suggest(part, known)}")
         found = getattr(found, part)
     return found
+
+
+def split_spec(spec: str) -> tuple[str, str]:
+    """Return the module and the name. A relative path to the module's file will do too."""
+    module, _, name = spec.rpartition(":")
+    return module.removesuffix(".py").removeprefix("./").replace("/", "."), name

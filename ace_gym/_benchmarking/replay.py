@@ -33,7 +33,7 @@ def replay(model: Model, seeds: range, episodes: list[Played]) -> list[Step]:
         np.array([stage.actions.pack(episode.actions[t]) for episode in episodes])
         for t, stage in enumerate(stages)
     ]
-    steps = model.play(seeds, lambda t, *_: actions[t])
+    steps = model.replay(seeds, actions)
     costs = np.column_stack([step.costs for step in steps])
     rewards = np.array([episode.rewards for episode in episodes])
     if not (misses := abs(rewards + costs)).max() <= _TOLERANCE * abs(costs).max():

@@ -1,6 +1,6 @@
 """Plays seeded episodes of a model side by side, and keeps what happened in physical units."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from copy import deepcopy
 from typing import NamedTuple
 
@@ -44,7 +44,7 @@ class Model:
     """The noise and dynamics of a `ProblemEnv`, without its running episode."""
 
     def __init__(self, env: ProblemEnv) -> None:
-        self.problem, self.codec = env.problem, env._codec
+        self.env, self.problem, self.codec = env, env.problem, env._codec
         self.dynamics, self._sampler = deepcopy(env._dynamics), env._sampler
         numbers = self.codec.size + self.codec.action_size + self._sampler.layout.size
         self.batch = int(np.clip(_BATCH_NUMBERS // (numbers * self.problem.horizon), 1, 4096))
@@ -66,3 +66,7 @@ class Model:
             steps.append(Step(t, states, modes, seen, actions, hidden, costs))
             states = reached
         return steps
+
+    def replay(self, seeds: range, actions: Sequence[Floats] | Floats) -> list[Step]:
+        """Play given physical actions, stage by stage."""
+        return self.play(seeds, lambda t, *_: actions[t])

@@ -58,6 +58,17 @@ def read_setting(env: Any) -> Setting:
     )
 
 
+def bare_env(env: Any, user: str) -> ProblemEnv:
+    """Return the `ProblemEnv` of a problem, or of an environment that no wrapper changes."""
+    setting = read_setting(env)
+    if setting.model is None or not setting.direct:
+        raise ModelError(
+            f"{user} needs an ace.Problem, or its environment with no wrapper that changes it: "
+            f"got {env!r}. Pass the problem itself."
+        )
+    return setting.model.env
+
+
 def is_sb3(env: Any, kind: str) -> bool:
     """Test for one of Stable-Baselines3's vector classes, without importing it."""
     module = sys.modules.get("stable_baselines3.common.vec_env")
@@ -107,13 +118,15 @@ def _sb3_setting(env: Any) -> Setting:
     *around, base = layers(env)
     normalisers = [layer for layer in around if is_sb3(layer, "VecNormalize")]
     active = [layer for layer in around if not _is_harmless(layer)]
-    if is_sb3(base, "DummyVecEnv") and active == normalisers[:1] and _are_alike(base.envs):
+    copies = base.envs if is_sb3(base, "DummyVecEnv") else []
+    if type(base).__module__ == "ace_gym._benchmarking.rl_env":
+        copies = [base.single]
+    if copies and active == normalisers[:1] and _are_alike(copies):
         statistics = normalisers[0] if normalisers else None
-        single = read_setting(base.envs[0])
-        return single._replace(statistics=statistics, normalised=bool(normalisers))
+        return read_setting(copies[0])._replace(statistics=statistics, normalised=bool(normalisers))
     inner = None
-    if is_sb3(base, "DummyVecEnv"):
-        inner = base.envs[0].unwrapped
+    if copies:
+        inner = copies[0].unwrapped
     elif base.has_attr("_sampler"):  # only then is it known to survive being sent from a worker
         inner = base.get_attr("unwrapped", 0)[0]
     return Setting(env, _model(inner), False, None, bool(normalisers))

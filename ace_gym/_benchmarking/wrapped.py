@@ -34,10 +34,7 @@ class _Copies:
     """Copies of a single environment. One that cannot be copied is played itself."""
 
     def __init__(self, env: gym.Env, episodes: int) -> None:
-        self._envs = [env]
-        if not any(map(_closes_over_env, layers(env))):
-            with suppress(Exception):
-                self._envs = [deepcopy(env) for _ in range(min(_COPIES, episodes))]
+        self._envs = copies(env, min(_COPIES, episodes)) or [env]
         self.count = len(self._envs)
         self._spaces = (
             env.observation_space,
@@ -61,7 +58,8 @@ class _Copies:
         space = self._spaces[0]
         if isinstance(space, gym.spaces.Box):  # a wrapper's space is often out of date
             return np.stack(self._latest)
-        return concatenate(space, self._latest, create_empty_array(space, self.count))
+        empty: Any = create_empty_array(space, self.count)
+        return concatenate(space, self._latest, empty)
 
 
 class _Vector:
@@ -120,6 +118,14 @@ def play_wrapped(env: Any, actor: Actor, seeds: range) -> Generator[Played, None
             else:
                 raise ModelError(f"An episode outlasted {_LONGEST:,} steps. Add a TimeLimit.")
             yield from episodes
+
+
+def copies(env: gym.Env, count: int) -> list[gym.Env]:
+    """Return independent copies of an environment, or none if it cannot be copied."""
+    if not any(map(_closes_over_env, layers(env))):
+        with suppress(Exception):
+            return [deepcopy(env) for _ in range(count)]
+    return []
 
 
 @contextmanager
