@@ -141,18 +141,20 @@ class CostToGo:
 
     @staticmethod
     def _by_mode(envelope: Callable[[int, Floats], Floats], states: Floats, modes: Ints) -> Floats:
-        values = np.empty(len(states))
-        for mode in set(modes.tolist()):
+        present, values = set(modes.tolist()), np.empty(len(states))
+        if len(present) == 1:
+            return envelope(present.pop(), states)
+        for mode in present:
             values[modes == mode] = envelope(mode, states[modes == mode])
         return values
 
 
-def absorb(
-    envelopes: Envelopes, mode: int, states: Floats, backup: Backup, rows: Bools | slice
-) -> int:
-    """Add the feasible ones of some rows of a backup, and return how many cuts and points count."""
-    chosen = np.arange(len(states))[rows]
-    chosen = chosen[backup.feasible[chosen]]
-    added = envelopes.add_cuts(mode, states[chosen], backup.cuts[chosen])
-    chosen = chosen[np.isfinite(backup.uppers[chosen])]
-    return added + envelopes.add_points(mode, states[chosen], backup.uppers[chosen])
+def absorb(envelopes: Envelopes, states: Floats, modes: Ints, backup: Backup) -> int:
+    """Add a backup's feasible cuts and points, and return how many of them count."""
+    added = 0
+    for mode in range(envelopes.modes):
+        rows = np.flatnonzero(backup.feasible & (modes == mode))
+        if len(rows):
+            added += envelopes.add_cuts(mode, states[rows], backup.cuts[rows])
+            added += envelopes.add_points(mode, states[rows], backup.uppers[rows])
+    return added

@@ -12,7 +12,8 @@ from ace_gym._agent.run import Run
 from ace_gym._envelopes.rules import by_hull
 
 _COARSE_DIMENSION = 3
-_MOST_PER_ROUND = 32  # episodes
+_MOST_PER_ROUND = 64  # episodes
+_REFRESH_GROWTH = 1.7
 _SIMULATED = 256  # episodes behind an estimated gap
 _PATIENCE = 1_024  # episodes before the rate of progress is judged
 _MOST_EPISODES = 32_768  # in a call that has no limit of its own
@@ -34,8 +35,7 @@ def learn(run: Run, gap: float, total_timesteps: int | None) -> Status:
         if played >= allowed:
             return Status.BUDGET
         run.report("refining", None if total_timesteps is None else played / allowed)
-        count = int(min(2 + memory.episodes // 8, _MOST_PER_ROUND, allowed - played))
-        guided = 3 * count // 4 if value.store[0].cornered else count // 8
+        count, guided = _plan(run, allowed - played)
         paths = _from_start(run, count, guided)
         memory.remember(paths.states[guided:])
         added = passes.backward(run, list(paths.states.swapaxes(0, 1)))
@@ -44,13 +44,29 @@ def learn(run: Run, gap: float, total_timesteps: int | None) -> Status:
         judge.note(count, added, paths.regrets[guided:])
 
 
+def _plan(run: Run, allowed: float) -> tuple[int, int]:
+    """Return how many episodes the next round has, and how many of them are guided.
+
+    Large rounds save overhead, but their episodes do not learn from one another. Without corners
+    to start from, the first cuts are so far off that this matters more.
+    """
+    done = run.memory.episodes
+    cornered = run.value.store[0].cornered
+    count = 4 + done // 4 if cornered else 2 + done // 160
+    count = int(min(count, _MOST_PER_ROUND if cornered else _MOST_PER_ROUND // 4, allowed))
+    return count, 7 * count // 8 if cornered else (done + count) // 16 - done // 16
+
+
 def count_episodes(run: Run, episodes: int, timesteps: int) -> None:
-    """Count a round's episodes, and refresh the points each time that the total has doubled."""
+    """Count a round's episodes, and refresh the points each time that the total has grown enough."""
     memory = run.memory
     before = memory.episodes
     memory.episodes += episodes
     memory.timesteps += timesteps
-    if before >= 8 and memory.episodes.bit_length() > before.bit_length():
+    levels = [
+        int(math.log(max(total, 8) / 8, _REFRESH_GROWTH)) for total in (before, memory.episodes)
+    ]
+    if levels[1] > levels[0]:
         passes.refresh(run)
 
 
@@ -109,7 +125,7 @@ class _Judge:
     def _simulated(self, bounds: Bounds, played: int) -> Bounds:
         """Play fresh episodes. Return the lower bound and the policy's cost plus two errors."""
         self._run.report("simulating")
-        batches = [_from_start(self._run, _MOST_PER_ROUND, 0) for _ in range(_SIMULATED // 32)]
+        batches = [_from_start(self._run, 32, 0) for _ in range(_SIMULATED // 32)]
         regrets = np.concatenate([paths.regrets for paths in batches])
         self._run.estimate = bounds.lower + float(regrets.mean())
         self._next_simulation = played + max(_SIMULATED // 2, played // 8)

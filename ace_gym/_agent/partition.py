@@ -67,9 +67,8 @@ def _partition_mode(
         if not backup.feasible.all():
             raise InfeasibleState(states[backup.feasible.argmin()], mode)
         # A cut that differs from the envelope by a sliver of the tolerance is one it already has.
-        envelopes.add_cuts(mode, states, backup.cuts, 1e-3 * tolerance, target.room)
-        known = np.isfinite(backup.uppers)
-        envelopes.add_points(mode, states[known], backup.uppers[known])
+        envelopes.add_cuts(mode, states, backup.cuts, 1e-3 * tolerance, budget)
+        envelopes.add_points(mode, states, backup.uppers)
         return backup.values
 
     target = Target(run.value.polytope(t), envelopes, mode, solve, tolerance, budget)

@@ -1,16 +1,15 @@
 """Forward passes that find states worth solving, and backward passes that solve them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ace_gym._agent.cost_to_go import absorb
 from ace_gym._agent.run import Run
-from ace_gym._arrays import Floats, Ints
+from ace_gym._arrays import Bools, Floats, Ints
+from ace_gym._envelopes.envelopes import Envelopes
 from ace_gym._solvers.projection import into_polytope
 
-# How many actions a solve tries against the upper envelope. Later ones gain little.
-SWEEPS = 3
 _BISECTIONS = 24
 
 
@@ -25,38 +24,42 @@ def prepare(run: Run, t: int) -> None:
             guess = value.stages[t].domain.scaled(value.problem._initial_state)
             states = into_polytope(value.stages[t].domain, guess[None])
             states = states if corners is None else np.vstack([corners, states])
-            states = _feasible_stand_ins(run, t, mode, states)
-            backup = value.backup(t, states, np.full(len(states), mode), SWEEPS, run.poll)
-            absorb(envelopes, mode, states, backup, slice(None))
+            feasible = _solve_into(run, t, envelopes, mode, states)
+            if not feasible.all():
+                _solve_into(run, t, envelopes, mode, _stand_ins(run, t, mode, states, feasible))
             if not envelopes.cuts.counts[mode]:
                 envelopes.add_cuts(mode, states[:1], _floor(run, t, mode, states[0])[0][None])
         envelopes.cornered = corners is not None
 
 
-def _feasible_stand_ins(run: Run, t: int, mode: int, states: Floats) -> Floats:
-    """Move each infeasible state towards the feasible ones, until it is one of them."""
+def _solve_into(run: Run, t: int, envelopes: Envelopes, mode: int, states: Floats) -> Bools:
+    modes = np.full(len(states), mode)
+    backup = run.value.backup(t, states, modes, _sweeps(run, t), run.poll)
+    absorb(envelopes, states, modes, backup)
+    return backup.feasible
 
-    def feasible(points: Floats) -> np.ndarray:
+
+def _stand_ins(run: Run, t: int, mode: int, states: Floats, good: Bools) -> Floats:
+    """Move each infeasible state towards the `good` ones, until it is feasible too."""
+
+    def feasible(points: Floats) -> Any:
         modes = np.full(len(points), mode)
         return run.value.solve(t, points, modes, poll=run.poll).feasible.all(axis=1)
 
-    good = feasible(states)
-    if good.all():
-        return states
     if good.any():
         anchor = states[good].mean(axis=0)
     else:
         anchor = _floor(run, t, mode, states[0])[1]
         anchor = into_polytope(run.value.stages[t].domain, anchor[None])[0]
         if not feasible(anchor[None])[0]:
-            return states
+            return anchor[None]
     outside = states[~good][:32]
     inside = np.tile(anchor, (len(outside), 1))
     for _ in range(_BISECTIONS):
         middle = (inside + outside) / 2
         works = feasible(middle)[:, None]
         inside, outside = np.where(works, middle, inside), np.where(works, outside, middle)
-    return np.vstack([states[good], inside, anchor])
+    return np.vstack([inside, anchor])
 
 
 def _floor(run: Run, t: int, mode: int, example: Floats) -> tuple[Floats, Floats]:
@@ -150,8 +153,7 @@ def backward(run: Run, visited: list[Floats], tolerance: float = 0.0) -> int:
                 wide = value.upper(t, states, modes) - value.lower(t, states, modes) > tolerance
                 states, modes = states[wide], modes[wide]
             backup = value.backup(t, states, modes, _sweeps(run, t), run.poll)
-            for mode in range(envelopes.modes):
-                added += absorb(envelopes, mode, states, backup, modes == mode)
+            added += absorb(envelopes, states, modes, backup)
             envelopes.prune(value.stages[t].domain, run.poll)
     return added
 
@@ -160,20 +162,24 @@ def refresh(run: Run) -> None:
     """Solve every point again, last stage first, so that later gains reach the first stage."""
     value = run.value
     for t in reversed(range(value.problem.horizon - 1)):
-        if not _sweeps(run, t):
+        if not (sweeps := _sweeps(run, t, thorough=True)):
             continue
         with value.store.editing(t) as envelopes:
             for mode in range(envelopes.modes):
                 for start in range(0, envelopes.points.counts[mode], 256):
                     part = slice(start, start + 256)
                     states = envelopes.points.of(mode)[part, 1:].copy()
-                    backup = value.backup(t, states, np.full(len(states), mode), SWEEPS, run.poll)
+                    backup = value.backup(t, states, np.full(len(states), mode), sweeps, run.poll)
                     good = backup.feasible
                     envelopes.add_cuts(mode, states[good], backup.cuts[good])
                     envelopes.lower_points(mode, part, np.where(good, backup.uppers, np.inf))
             envelopes.prune(value.stages[t].domain, run.poll, growth=1.0)
 
 
-def _sweeps(run: Run, t: int) -> int:
-    covered = t + 1 < run.value.problem.horizon and run.value.store[t + 1].cornered
-    return SWEEPS if covered else 0
+def _sweeps(run: Run, t: int, thorough: bool = False) -> int:
+    """Return how many actions to try against the upper envelope. More actions need more tries."""
+    value = run.value
+    if t + 1 == value.problem.horizon or not value.store[t + 1].cornered:
+        return 0
+    size = min(value.stages[t].actions.size, len(value.start))
+    return min(max(3, 2 * size - 3), 16) if thorough else min(max(1, size - 2), 8)

@@ -30,7 +30,7 @@ def disagreement(run: Run) -> str | None:
             alike[stage].append(t)
     for stage, times in alike.items():
         simulator = StageSimulator(stage, times[0])
-        for t in dict.fromkeys([times[0], times[len(times) // 2], times[max(len(times) - 2, 0)]]):
+        for t in dict.fromkeys([times[0], times[max(len(times) - 2, 0)]]):
             if time.perf_counter() - started > _SECONDS:
                 return None
             try:

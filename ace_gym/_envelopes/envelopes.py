@@ -1,18 +1,19 @@
 """What is known of one stage's cost-to-go: cuts from below and points from above."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ace_gym._arrays import Bools, Floats
+from ace_gym._kernel import kernels
+from ace_gym._kernel.growth import NEGLIGIBLE, append_cuts, append_points
 from ace_gym._kernel.types import SOLVED
 from ace_gym._model.domain import Domain
 from ace_gym._solvers.dense import solve_dense
 from ace_gym._solvers.tables import Table, highest_cuts, lowest_mixes
 
-# A gain below this share of the numbers involved is rounding, and earns no cut or point.
-NEGLIGIBLE = 1e-11
 _FEW = 24  # tables no longer than this are not worth pruning
 
 
@@ -52,26 +53,25 @@ class Envelopes:
         return lowest_mixes(self.points, mode, states, self.steepness).values
 
     def add_cuts(
-        self, mode: int, states: Floats, cuts: Floats, gain: float = 0.0, room: int | None = None
+        self, mode: int, states: Floats, cuts: Floats, gain: float = 0.0, most: int = sys.maxsize
     ) -> int:
-        """Keep up to `room` cuts that raise the envelope at their states by more than `gain`."""
-        terms = cuts[:, 1:] * states
-        values = cuts[:, 0] + terms.sum(axis=1)
-        values -= np.maximum(gain, NEGLIGIBLE * (abs(cuts[:, 0]) + abs(terms).sum(axis=1)))
-        useful = np.flatnonzero(values > self.lower(mode, states))
-        if len(useful) > 1:  # new cuts can also repeat one another
-            among = cuts[useful, :1] + np.einsum("in,jn->ij", cuts[useful, 1:], states[useful])
-            useful = useful[~np.triu(among >= values[useful], 1).any(axis=0)]
-        kept = cuts[useful[:room]]
-        self.steepness = max(self.steepness, float(abs(kept[:, 1:]).max(initial=0)))
-        self.cuts = extended(self.cuts, mode, kept)
-        return len(kept)
+        """Keep the cuts that raise the envelope at their states by more than `gain`.
+
+        Stop once the mode has `most`, and return how many were kept.
+        """
+        table, before = _with_room(self.cuts, mode, len(cuts)), self.cuts.counts[mode]
+        kernels(append_cuts, *table, mode, *map(np.ascontiguousarray, (states, cuts)), gain, most)
+        kept = table.data[mode, 1:, before : table.counts[mode]]
+        self.steepness = max(self.steepness, float(abs(kept).max(initial=0)))
+        self.cuts = table
+        return kept.shape[1]
 
     def add_points(self, mode: int, states: Floats, values: Floats) -> int:
-        """Keep the points that lie below the upper envelope."""
-        useful = values + NEGLIGIBLE * abs(values) < self.upper(mode, states)
-        self.points = extended(self.points, mode, np.column_stack([values, states])[useful])
-        return int(useful.sum())
+        """Keep the points that lie below the upper envelope, and return how many there were."""
+        table, before = _with_room(self.points, mode, len(values)), self.points.counts[mode]
+        kernels(append_points, *table, mode, *map(np.ascontiguousarray, (states, values)))
+        self.points = table
+        return int(table.counts[mode] - before)
 
     def lower_points(self, mode: int, part: slice, values: Floats) -> None:
         """Lower the values of points that are already there."""
@@ -99,16 +99,20 @@ class Envelopes:
         return int(self.cuts.counts.sum() + self.points.counts.sum())
 
 
-def extended(table: Table, mode: int, rows: Floats) -> Table:
-    """Return a table with more rows. It shares the old one's memory where that has room."""
-    data, counts = table.data, table.counts.copy()
-    start = counts[mode]
-    counts[mode] += len(rows)
-    if counts[mode] > data.shape[2]:
-        data = np.zeros((*data.shape[:2], int(1.5 * counts[mode]) + 8))
+def _with_room(table: Table, mode: int, more: int) -> Table:
+    """Return a table that can take more rows. It shares the old one's memory where it can."""
+    data, wanted = table.data, table.counts[mode] + more
+    if wanted > data.shape[2]:
+        data = np.zeros((*data.shape[:2], int(1.5 * wanted) + 8))
         data[:, :, : table.data.shape[2]] = table.data
-    data[mode, :, start : counts[mode]] = rows.T
-    return Table(data, counts)
+    return Table(data, table.counts.copy())
+
+
+def extended(table: Table, mode: int, rows: Floats) -> Table:
+    data, counts = table = _with_room(table, mode, len(rows))
+    data[mode, :, counts[mode] : counts[mode] + len(rows)] = rows.T
+    counts[mode] += len(rows)
+    return table
 
 
 def _filtered(table: Table, mode: int, keep: Bools) -> Table:

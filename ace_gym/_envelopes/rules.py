@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ace_gym._arrays import Floats, Ints
-from ace_gym._envelopes.envelopes import NEGLIGIBLE, Envelopes, extended
+from ace_gym._envelopes.envelopes import Envelopes, extended
 from ace_gym._envelopes.polytope import Polytope
 from ace_gym._envelopes.vertices import envelope_vertices
+from ace_gym._kernel.growth import NEGLIGIBLE
 from ace_gym._kernel.types import SOLVED
 from ace_gym._solvers.dense import solve_dense
 from ace_gym._solvers.tables import Table, lowest_mixes

@@ -9,6 +9,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import cache
 from importlib.util import cache_from_source
 from pathlib import Path
 from typing import Any
@@ -31,30 +32,53 @@ _ALLOCATORS = {
 _DTYPES = {float: np.dtype(np.float64), int: np.dtype(np.int64)}
 
 
+class _Packer:
+    """Lays values out as 8-byte words, in the way that compiled code reads a record."""
+
+    def __init__(self, kinds: Iterable[Kind]) -> None:
+        kinds = list(kinds)
+        self._layout = struct.Struct("".join("d" if k is float else "q" * words(k) for k in kinds))
+        # An array's type and rank, or None and whether the value is a named tuple.
+        self._fields = [
+            (_DTYPES[kind.element], kind.rank)
+            if isinstance(kind, Array)
+            else (None, issubclass(kind, tuple))
+            for kind in kinds
+        ]
+
+    def __call__(self, values: Iterable[Any]) -> bytes:
+        fields = []
+        for (dtype, rank), value in zip(self._fields, values, strict=True):
+            if dtype is None:
+                fields.append(value.address if rank else value)
+                continue
+            if value.dtype != dtype or value.ndim != rank:
+                raise TypeError(f"expected {dtype} of rank {rank}: got {value.dtype} {value.shape}")
+            try:  # four times as fast as NumPy's own way, for a contiguous, writable array
+                fields.append(ctypes.addressof(ctypes.c_char.from_buffer(value)))
+            except (TypeError, ValueError):
+                if not value.flags.c_contiguous:
+                    raise TypeError("expected a contiguous array") from None
+                fields.append(value.ctypes.data)
+            fields += value.shape
+        return self._layout.pack(*fields)
+
+
+@cache
+def _record_packer(record: Any) -> _Packer:
+    return _Packer(members(record).values())
+
+
 class Packed:
     """A named tuple laid out for compiled code, once for any number of calls."""
 
     def __init__(self, value: Any) -> None:
-        self.value = value
-        self._words = np.frombuffer(_pack(members(type(value)).values(), value), np.int64)
-        self.address = self._words.ctypes.data
+        record: Any = type(value)
+        self.value, self._words = value, bytearray(_record_packer(record)(value))
+        self.address = ctypes.addressof(ctypes.c_char.from_buffer(self._words))
 
     def __reduce__(self) -> tuple[type, tuple[Any]]:
         return Packed, (self.value,)  # addresses mean nothing in a copy
-
-
-def _pack(kinds: Iterable[Kind], values: Iterable[Any]) -> bytes:
-    layout, fields = "", []
-    for kind, value in zip(kinds, values, strict=True):
-        layout += "d" if kind is float else "q" * words(kind)
-        if isinstance(kind, Array):
-            fits = value.dtype == _DTYPES[kind.element] and value.ndim == kind.rank
-            if not (fits and value.flags.c_contiguous):
-                raise TypeError(f"expected a contiguous {kind}: got {value.dtype}, {value.shape}")
-            fields += [value.ctypes.data, *value.shape]
-        else:
-            fields.append(value.address if isinstance(value, Packed) else value)
-    return struct.pack(layout, *fields)
 
 
 class Library:
@@ -66,7 +90,7 @@ class Library:
     def __init__(self, *entries: Function) -> None:
         self._entries = entries
         self._lock = threading.Lock()
-        self._compiled: dict[Function, tuple[Any, list[Kind]]] = {}
+        self._compiled: dict[Function, tuple[Any, _Packer]] = {}
         self._engine: Any = None  # owns the machine code
         self.interpret = os.environ.get("ACE_GYM_INTERPRET") == "1"
 
@@ -76,8 +100,8 @@ class Library:
                 return entry(*(a.value if isinstance(a, Packed) else a for a in arguments))
         if not self._compiled:
             self.load()
-        function, kinds = self._compiled[entry]
-        function(_pack(kinds, arguments))
+        function, pack = self._compiled[entry]
+        function(pack(arguments))
 
     def load(self) -> None:
         """Make the entries ready to call. Only the first time on a machine is that slow."""
@@ -102,7 +126,7 @@ class Library:
             self._compiled = {
                 entry: (
                     prototype(self._engine.get_function_address(f"run_{entry.__name__}")),
-                    list(parameters(entry).values()),
+                    _Packer(parameters(entry).values()),
                 )
                 for entry in self._entries
             }
@@ -114,13 +138,13 @@ class Library:
         for path in sorted({*source.parent.glob("*.py"), *Path(__file__).parent.glob("*.py")}):
             sha.update(path.read_bytes())
         sha.update(" ".join(entry.__name__ for entry in self._entries).encode())
-        cache = Path(cache_from_source(str(source))).with_name(f"{sha.hexdigest()[:16]}.o")
+        kept = Path(cache_from_source(str(source))).with_name(f"{sha.hexdigest()[:16]}.o")
         with suppress(OSError):
-            stored = cache.read_bytes()
+            stored = kept.read_bytes()
             if hashlib.sha256(stored[32:]).digest() == stored[:32]:
                 return stored[32:]
         code = _compile(self._entries, machine)
-        with suppress(OSError), replacing(cache, sync=False) as file:
+        with suppress(OSError), replacing(kept, sync=False) as file:
             file.write(hashlib.sha256(code).digest() + code)
         return code
 

@@ -6,6 +6,7 @@ They also run as they stand, and give the same bits: set ACE_GYM_INTERPRET=1 to 
 from ace_gym._jit import Library
 from ace_gym._kernel.bellman import solve_states
 from ace_gym._kernel.envelope import evaluate_envelope
+from ace_gym._kernel.growth import append_cuts, append_points
 from ace_gym._kernel.linear import solve_programs
 
-kernels = Library(solve_states, evaluate_envelope, solve_programs)
+kernels = Library(solve_states, evaluate_envelope, solve_programs, append_cuts, append_points)

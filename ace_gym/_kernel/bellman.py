@@ -18,6 +18,7 @@ from ace_gym._kernel.envelope import (
     rewind_hull,
 )
 from ace_gym._kernel.simplex import (
+    CHANGES,
     HAS_CUT,
     Simplex,
     add_row,
@@ -90,10 +91,11 @@ class Search(NamedTuple):
     weights: Floats1
     hull: bool
     steepness: float
-    slack: float  # how far from optimal the solve may stop
     tolerated: float
     state: Floats1  # (1, next state)
+    origin: Floats1  # the same, with the recourse program's moving entries at zero
     plane: Floats1
+    bound: Floats1  # the recourse program's latest lower bound
     mean: Floats1  # the master's next row
     barrier: Floats1  # the same, when some outcome has no recourse
     reached: Floats2  # each outcome's next state
@@ -137,10 +139,10 @@ def _settle(
         if status != SOLVED or (late.counts[HAS_CUT] and not exact):
             return status, 0.0, miss
         for i in range(len(moves)):
-            total = 0.0
-            for j in range(last):
-                total += moves[i, j] * late.v[j]
-            search.state[i + 1] = total
+            search.state[i + 1] = search.origin[i + 1]
+        for j in late.moving[: len(late.moving) - 1]:
+            for i in range(len(moves)):
+                search.state[i + 1] += moves[i, j] * late.v[j]
         status, value = _look_ahead(search, cursor)
         if status == FAILED:
             break
@@ -148,7 +150,7 @@ def _settle(
             size = 0.0
             for i in range(len(search.plane)):
                 size += abs(search.plane[i])
-            if value - late.v[last] <= 0.5 * search.slack + 1e-13 * size:
+            if value - late.v[last] <= 1e-13 * size:
                 return SOLVED, value, miss
         # theta >= plane @ (1, moves @ v), or without theta where the hull ends.
         for j in range(last):
@@ -176,6 +178,18 @@ def _load_late(late: Simplex, stage: DenseStage, seen: int, hidden: int) -> None
     restart(late)
 
 
+def _take_action(late: Simplex, master: Simplex, moves: Floats2, search: Search) -> None:
+    for j in late.fixed:
+        late.v[j] = master.v[j]
+    rebase(late)
+    for i in range(len(moves)):
+        search.origin[i + 1] = 0.0
+    for j in late.fixed:
+        if late.v[j] != 0.0:
+            for i in range(len(moves)):
+                search.origin[i + 1] += moves[i, j] * late.v[j]
+
+
 def _sweep(
     master: Simplex,
     late: Simplex,
@@ -196,38 +210,50 @@ def _sweep(
     for j in range(last + 1):
         search.mean[j] = 0.0
     expected, size, worst_miss, clash = 0.0, 0.0, 0.0, 0.0
+    fixed_cost, fixed_size, changes, share = 0.0, 0.0, -1, 0.0
     for turn in range(count):
         k = count - 1 - turn if backwards else turn
+        move = moves[k if len(moves) > 1 else 0]
         if stage.varies_hidden:
             _load_late(late, stage, seen, k)
         if stage.varies_hidden or turn == 0:
-            for j in range(last):
-                late.v[j] = master.v[j]
-            rebase(late)
+            _take_action(late, master, move, search)
         if turn == 0 or len(costs) > 1:
+            fixed_cost, fixed_size, changes = 0.0, 0.0, -1
             for j in range(last):
                 late.cost[j] = costs[k if len(costs) > 1 else 0, j]
+            for j in late.fixed:
+                fixed_cost += late.cost[j] * late.v[j]
+                fixed_size += abs(late.cost[j] * late.v[j])
         for j in range(stage.hidden_start, stage.state_start):
             late.v[j] = known[k if len(known) > 1 else 0, j]
-        move = moves[k if len(moves) > 1 else 0]
         status, ahead, miss = _settle(late, move, search, cursor, exact)
-        if status == FAILED or (status == SOLVED and not lower_bound(late)):
+        if status == FAILED:
             return FAILED, np.inf, 0.0
-        for j in range(stage.hidden_start, stage.state_start):
-            late.row[0] += late.row[j] * late.v[j]
-            late.row[j] = 0.0
         if status == INFEASIBLE:
             if miss > clash:
                 clash = miss
                 for j in range(last + 1):
                     search.barrier[j] = late.row[j]
+                for j in range(stage.hidden_start, stage.state_start):
+                    search.barrier[0] += late.row[j] * late.v[j]
+                    search.barrier[j] = 0.0
             continue
-        chance = stage.probabilities[k]
-        for j in range(last):
-            search.mean[j] -= chance * late.row[j]
-        if exact:
-            total, terms = ahead, abs(ahead)
+        # Outcomes in a row with one basis have one bound, so its `share` is added in one go.
+        if late.counts[CHANGES] != changes:
+            if not lower_bound(late):
+                return FAILED, np.inf, 0.0
             for j in range(last):
+                search.mean[j] -= share * search.bound[j]
+                search.bound[j] = late.row[j]
+            changes, share = late.counts[CHANGES], 0.0
+        chance = stage.probabilities[k]
+        share += chance
+        for j in range(stage.hidden_start, stage.state_start):
+            search.mean[0] -= chance * search.bound[j] * late.v[j]
+        if exact:
+            total, terms = fixed_cost + ahead, fixed_size + abs(ahead)
+            for j in late.moving[: len(late.moving) - 1]:
                 total += late.cost[j] * late.v[j]
                 terms += abs(late.cost[j] * late.v[j])
             expected += chance * total
@@ -235,6 +261,10 @@ def _sweep(
             worst_miss = max(worst_miss, miss)
             for i in range(len(move)):
                 search.reached[k, i] = search.state[i + 1]
+    for j in range(last):
+        search.mean[j] -= share * search.bound[j]
+    for j in range(stage.hidden_start, stage.state_start):
+        search.mean[j] = 0.0
     search.mean[last] = 1.0
     for j in range(last + 1):
         master.row[j] = search.barrier[j] if clash > 0.0 else search.mean[j]
@@ -290,7 +320,7 @@ def _minimise(
             for j in range(last + 1):
                 rise -= master.row[j] * master.v[j]
                 size += abs(master.row[j] * master.v[j])
-            allowed = search.slack + stage.precision * abs(master.v[last]) + 1e-13 * size
+            allowed = stage.precision * abs(master.v[last]) + 1e-13 * size
             sweeps -= exact
             if master.counts[HAS_CUT]:
                 if (exact and rise <= allowed) or best - master.v[last] <= allowed:
@@ -343,8 +373,8 @@ def solve_states(
     rows, squares = stage.late_rows.shape[2] + 384, stage.late_squares.shape[2]
     late = new_simplex(stage.late_own, stage.late_moving, stage.low, stage.high, rows, squares)
     cursor = new_cursor(modes, size, longest)
-    vectors, next_states = np.zeros((2, width)), np.empty((len(stage.probabilities), size))
-    planes = np.zeros((2, size + 1))
+    vectors, next_states = np.zeros((3, width)), np.empty((len(stage.probabilities), size))
+    planes = np.zeros((3, size + 1))
     planes[0, 0] = 1.0
     for b in range(len(states)):
         weights, first = future.weights[requests[b, 0]], requests[b, 1]
@@ -366,12 +396,13 @@ def solve_states(
                     weights,
                     hull == 1,
                     future.steepness,
-                    0.0,
                     tolerated,
                     planes[0],
                     planes[1],
+                    planes[2],
                     vectors[0],
                     vectors[1],
+                    vectors[2],
                     next_states,
                 )
                 cold = cold or (stage.varies_seen and results.shape[1] > 1)

@@ -16,16 +16,19 @@ from ace_gym._kernel.types import EPSILON, FAILED, INFEASIBLE, SOLVED, Floats1, 
 REAL, ARTIFICIAL, FREE = 0, 1, 2
 FAR = 1e7
 # Entries of `Simplex.counts`.
-STATIC, ADDED, SQUARES, HAS_CUT = 0, 1, 2, 3
+STATIC, ADDED, SQUARES, HAS_CUT, CHANGES, BOUNDED = 0, 1, 2, 3, 4, 5
 FEASIBLE = 1e-12
 SQUARE_TOLERANCE = 1e-10
+SMALL = 4  # with so few variables, finding the vertex afresh is as cheap as stepping to it
 
 
 class Simplex(NamedTuple):
     own: Ints1
     moving: Ints1  # the own entries, and parameters that change between calls of `rebase`
+    fixed: Ints1  # the other entries
     counts: Ints1
     kind: Ints1
+    bounded: Ints1  # the entry of v that each basis row is a bound on, or -1
     low: Floats1
     high: Floats1
     cost: Floats1
@@ -35,9 +38,11 @@ class Simplex(NamedTuple):
     score: Floats1
     squares: Floats2  # pairs of rows (t, s) with t @ v >= (s @ v)**2
     basis: Floats2
+    basis_base: Floats1
     inverse: Floats2  # inverse[i] is the step in the own entries that raises basis row i by 1
     y: Floats1
     w: Floats1
+    scratch: Floats1
     row: Floats1  # the entering row; after INFEASIBLE, a row on the parameters that v breaks
 
 
@@ -46,10 +51,18 @@ def new_simplex(
 ) -> Simplex:
     """Allocate a simplex with room for `rows` rows, static and added together."""
     d, width = len(own), len(low) + 1
+    moves, fixed, count = np.zeros(width, np.int64), np.empty(width, np.int64), 0
+    for j in moving:
+        moves[j] = 1
+    for j in range(width):
+        fixed[count] = j
+        count += 1 - moves[j]
     return Simplex(
         own,
         moving,
-        np.zeros(4, np.int64),
+        fixed[:count],
+        np.zeros(6, np.int64),
+        np.zeros(d, np.int64),
         np.zeros(d, np.int64),
         low,
         high,
@@ -60,7 +73,9 @@ def new_simplex(
         np.empty(rows),
         np.empty((squares, width - 1)),
         np.empty((d, width)),
+        np.empty(d),
         np.empty((d, d)),
+        np.zeros(d),
         np.zeros(d),
         np.zeros(d),
         np.zeros(width),
@@ -98,6 +113,7 @@ def restart(lp: Simplex) -> None:
     lp.inverse[d - 1, d - 1] = 1.0
     lp.y[d - 1] = 1.0
     lp.kind[d - 1] = REAL
+    lp.bounded[d - 1] = -1
     for i in range(d - 1):
         j = lp.own[i]
         slope = lp.cost[j] - lp.row[j]
@@ -107,11 +123,23 @@ def restart(lp: Simplex) -> None:
         if abs(bound) == np.inf:
             lp.kind[i] = FREE if slope == 0 else ARTIFICIAL
             bound = 0.0 if slope == 0 else -sign * FAR
+        lp.bounded[i] = j
         lp.basis[i, j] = sign
         lp.basis[i, 0] = -sign * bound
         lp.inverse[i, i] = sign
         lp.inverse[i, d - 1] = -sign * lp.row[j]
         lp.y[i] = abs(slope)
+        lp.basis_base[i] = -sign * bound
+    lp.basis_base[d - 1] = _fixed_part(lp, lp.row)
+    lp.counts[CHANGES] += 1
+
+
+def _fixed_part(lp: Simplex, row: Floats1) -> float:
+    """Return `row @ v` without the moving entries."""
+    total = 0.0
+    for j in lp.fixed:
+        total += row[j] * lp.v[j]
+    return total
 
 
 def row_count(lp: Simplex) -> int:
@@ -119,13 +147,14 @@ def row_count(lp: Simplex) -> int:
 
 
 def rebase(lp: Simplex) -> None:
-    """Take in new parameters. This clears the moving entries of v."""
+    """Take in new values of the fixed entries."""
     count = row_count(lp)
-    for j in lp.moving:
-        lp.v[j] = 0.0
+    for i in range(len(lp.own)):
+        if lp.bounded[i] < 0:
+            lp.basis_base[i] = _fixed_part(lp, lp.basis[i])
     for i in range(count):
         lp.base[i] = 0.0
-    for j in range(len(lp.v)):
+    for j in lp.fixed:
         entry = lp.v[j]
         if entry != 0.0:
             for i in range(count):
@@ -148,12 +177,7 @@ def add_row(lp: Simplex) -> None:
         restart(lp)
     for j in range(width):
         lp.table[j, place] = lp.row[j]
-    for j in lp.moving:
-        lp.row[j] = 0.0
-    total = 0.0
-    for j in range(width):
-        total += lp.row[j] * lp.v[j]
-    lp.base[place] = total
+    lp.base[place] = _fixed_part(lp, lp.row)
 
 
 def solve(lp: Simplex, tolerated: float) -> tuple[int, float]:
@@ -162,18 +186,31 @@ def solve(lp: Simplex, tolerated: float) -> tuple[int, float]:
     Rows that clash by no more than `tolerated` count as rounding, not as infeasible.
     """
     tolerance = FEASIBLE
-    limit = 100 + 20 * len(lp.own) + 100 * lp.counts[SQUARES]
+    limit = 200 + 30 * len(lp.own) + 100 * lp.counts[SQUARES]
+    afresh = True
     for step in range(limit):
-        _place(lp)
+        if afresh:
+            _place(lp)
         if 2 * step == limit:
             tolerance = max(tolerance, 1e-9)
         broken, miss = _find_broken(lp, tolerance)
+        if broken == 0.0 and not afresh:
+            afresh = True
+            continue
         if broken == 0.0:
             for i in range(len(lp.own)):
                 if lp.kind[i] == ARTIFICIAL and lp.y[i] > 0.0:
                     return FAILED, 0.0
             return SOLVED, miss
-        if not _pivot(lp):
+        leaving = _pivot(lp)
+        if leaving >= 0:
+            # A step from far out would lose digits.
+            afresh = len(lp.own) <= SMALL or broken > 1e3 * (1 + abs(lp.v[len(lp.v) - 1]))
+            for j in range(0 if afresh else len(lp.own)):
+                lp.v[lp.own[j]] += broken * lp.inverse[leaving, j]
+        elif not afresh:
+            afresh = True
+        else:
             if not _certify_infeasible(lp):
                 return FAILED, 0.0
             if broken > tolerated:
@@ -190,10 +227,14 @@ def _place(lp: Simplex) -> None:
     for _ in range(2):
         size = 0.0
         for i in range(d):
-            total = 0.0
-            for j in range(len(lp.v)):
-                total += lp.basis[i, j] * lp.v[j]
+            total = lp.basis_base[i]
+            if lp.bounded[i] >= 0:
+                total += lp.basis[i, lp.bounded[i]] * lp.v[lp.bounded[i]]
+            else:
+                for j in lp.moving:
+                    total += lp.basis[i, j] * lp.v[j]
             lp.w[i] = total
+            lp.scratch[i] = 0.0
             size += abs(total)
         if size == 0.0:
             return
@@ -201,7 +242,9 @@ def _place(lp: Simplex) -> None:
             step = lp.w[i]
             if step != 0.0:
                 for j in range(d):
-                    lp.v[lp.own[j]] -= step * lp.inverse[i, j]
+                    lp.scratch[j] += step * lp.inverse[i, j]
+        for j in range(d):
+            lp.v[lp.own[j]] -= lp.scratch[j]
 
 
 def _find_broken(lp: Simplex, tolerance: float) -> tuple[float, float]:
@@ -224,10 +267,12 @@ def _find_broken(lp: Simplex, tolerance: float) -> tuple[float, float]:
     for i in range(static):
         if -lp.score[i] > miss:
             miss, place = -lp.score[i], i
+    lp.counts[BOUNDED] = -1
     if not miss <= tolerance:
         for j in range(width):
             lp.row[j] = lp.table[j, place] if place >= 0 else 0.0
         if place < 0:
+            lp.counts[BOUNDED] = column
             lp.row[column] = sign
             lp.row[0] = -lp.low[column] if sign > 0 else lp.high[column]
         return miss, miss
@@ -260,23 +305,28 @@ def _find_broken(lp: Simplex, tolerance: float) -> tuple[float, float]:
     return 0.0, miss
 
 
-def _pivot(lp: Simplex) -> bool:
-    """Bring `lp.row` into the basis, or return False if no row can leave."""
+def _pivot(lp: Simplex) -> int:
+    """Bring `lp.row` into the basis and return its place, or -1 if no row can leave."""
     d = len(lp.own)
     leaving, ratio = -1, np.inf
     for i in range(d):
-        total, size = 0.0, 0.0
-        for j in range(d):
-            term = lp.inverse[i, j] * lp.row[lp.own[j]]
-            total += term
-            size += abs(term)
-        lp.w[i] = total if abs(total) > 1e-11 * size else 0.0
+        lp.w[i] = 0.0
+        lp.scratch[i] = 0.0
+    for j in range(d):
+        entry = lp.row[lp.own[j]]
+        if entry != 0.0:
+            for i in range(d):
+                lp.w[i] += lp.inverse[i, j] * entry
+                lp.scratch[i] += abs(lp.inverse[i, j] * entry)
+    for i in range(d):
+        if not abs(lp.w[i]) > 1e-11 * lp.scratch[i]:
+            lp.w[i] = 0.0
         if lp.w[i] > 0.0 or (lp.w[i] < 0.0 and lp.kind[i] == FREE):
             step = -1.0 if lp.kind[i] == FREE else lp.y[i] / lp.w[i]
             if step < ratio or (step == ratio and abs(lp.w[i]) > abs(lp.w[leaving])):
                 leaving, ratio = i, step
     if leaving < 0:
-        return False
+        return leaving
     ratio = max(ratio, 0.0)
     for j in range(d):
         lp.inverse[leaving, j] /= lp.w[leaving]
@@ -294,7 +344,10 @@ def _pivot(lp: Simplex) -> bool:
     lp.kind[leaving] = REAL
     for j in range(len(lp.v)):
         lp.basis[leaving, j] = lp.row[j]
-    return True
+    lp.basis_base[leaving] = _fixed_part(lp, lp.row)
+    lp.bounded[leaving] = lp.counts[BOUNDED]
+    lp.counts[CHANGES] += 1
+    return leaving
 
 
 def _certify_infeasible(lp: Simplex) -> bool:
@@ -330,11 +383,16 @@ def lower_bound(lp: Simplex) -> bool:
             lp.row[j] = lp.cost[j]
         for i in range(d):
             weight = lp.y[i]
-            if weight != 0.0:
+            if lp.bounded[i] >= 0:
+                j = lp.bounded[i]
+                lp.row[0] -= weight * lp.basis[i, 0]
+                lp.row[j] -= weight * lp.basis[i, j]
+                size += weight * (abs(lp.basis[i, 0]) + max(abs(lp.v[j]), 1.0))
+            elif weight != 0.0:
                 for j in range(width):
                     term = weight * lp.basis[i, j]
                     lp.row[j] -= term
-                    size += abs(term * lp.v[j])
+                    size += abs(term) * max(abs(lp.v[j]), 1.0 if j < width - 1 else 0.0)
         remainder, steepness = 0.0, 0.0
         for i in range(d - 1):
             j = lp.own[i]

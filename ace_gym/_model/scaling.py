@@ -23,7 +23,7 @@ def rescale(program: Program) -> Program:
     """Return `program`, given in physical units, in scaled ones."""
     first = program.edges[Kind.STATE]
     offset, scale = box_scale(program.low, program.high)
-    offset[:first], scale[:first] = 0, 1
+    offset[:first], scale[:first] = 0, _power_of_two(abs(program.known).max(axis=(0, 1)))
 
     def shifted(table: Floats) -> Floats:
         result = table.copy()
@@ -43,6 +43,7 @@ def rescale(program: Program) -> Program:
             size[cone.rows] = size[cone.rows].max() if cone.kind in ("soc", "psd") else 1
     return replace(
         program,
+        known=program.known / scale[:first],
         offset=offset,
         scale=scale,
         low=(program.low - offset) / scale,
@@ -56,10 +57,9 @@ def rescale(program: Program) -> Program:
 
 def _free_scales(program: Program, rows: Floats, boxed: Floats, offset: Floats) -> Floats:
     """Size each recourse or auxiliary variable by the quantities that share a row with it."""
-    first, free = program.edges[Kind.STATE], program.edges[Kind.EARLY]
+    free = program.edges[Kind.EARLY]
     reach = np.maximum(program.high - offset, offset - program.low)
     size = boxed.copy()
-    size[:first] = abs(program.known).max(axis=(0, 1))
     size[free:] = 0  # not known yet
     linear = rows[: program.linear, free:]
     for _ in range(8):

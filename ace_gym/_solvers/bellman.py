@@ -122,10 +122,7 @@ class BellmanSolver:
                 )
                 self._seconds[job] = (time.perf_counter() - started) / len(table[part])
 
-            if batch == 1:
-                run(slice(1))
-            else:
-                for_each(run, _pieces(batch, self._seconds.get(job, _LONGEST), threads), threads)
+            for_each(run, _pieces(batch, self._seconds.get(job, _LONGEST), threads), threads)
         if table[..., STATUS].any():
             for b, o in np.argwhere(table[..., STATUS]):
                 if poll:

@@ -56,7 +56,7 @@ def highest_cuts(cuts: Table, mode: int, states: Floats) -> Evaluation:
 def lowest_mixes(points: Table, mode: int, states: Floats, steepness: float) -> Evaluation:
     """Evaluate the upper envelope, which is inf outside the hull of the points."""
     found, statuses = _evaluate(points, mode, states, True, steepness)
-    for b in np.flatnonzero(statuses == FAILED):
+    for b in (b for b, status in enumerate(statuses.tolist()) if status == FAILED):
         found.members[b] = -1
         found.values[b] = _plain_mix(points.of(mode), states[b], steepness)
         found.planes[b] = np.nan
@@ -67,13 +67,14 @@ def _evaluate(
     table: Table, mode: int, states: Floats, hull: bool, steepness: float
 ) -> tuple[Evaluation, Ints]:
     shape, count = (len(states), states.shape[1] + 1), int(table.counts[mode])
-    values = np.full(len(states), np.inf if hull else -np.inf)
-    found = Evaluation(values, np.zeros(shape), np.full(shape, -1, dtype=np.int64))
+    found = Evaluation(np.empty(len(states)), np.zeros(shape), np.empty(shape, dtype=np.int64))
     statuses = np.zeros(len(states), dtype=np.int64)
     if count:
         states = np.ascontiguousarray(states)
         arguments = (table.data, count, mode, hull, steepness, states, *found, statuses)
         kernels(evaluate_envelope, *arguments)
+    else:
+        found.values[:], found.members[:] = np.inf if hull else -np.inf, -1
     return found, statuses
 
 

@@ -23,6 +23,10 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 def for_each(work: Callable[[Item], None], items: Sequence[Item], threads: int) -> None:
     """Call `work` on every item, on up to `threads` threads, this one among them."""
+    if threads == 1 or len(items) == 1:
+        for item in items:
+            work(item)
+        return
     pending = list(reversed(items))
 
     def drain() -> None:
