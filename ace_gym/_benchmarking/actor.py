@@ -1,9 +1,10 @@
 """One way to ask any kind of policy for a batch of actions."""
 
-from inspect import Parameter, signature
+from inspect import Parameter, ismethod, signature
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
 
 from ace_gym._agent.agent import ACE
 from ace_gym._benchmarking.rule import PhysicalPolicy, Rule, required_arguments
@@ -21,14 +22,18 @@ class Actor:
                 "A policy is an object with predict, a function of a batch of observations, or a "
                 f"function of (t, state): got {policy!r}."
             )
+        if ismethod(policy) and policy.__name__ == "predict":
+            policy = policy.__self__
         if not hasattr(policy, "predict") and required_arguments(policy) > 1:
             policy = Rule(policy, setting.env if setting.model is None else setting.model.problem)
         self._call = getattr(policy, "predict", policy)
-        self._deterministic, self._shape = deterministic, setting.action_shape
+        self._deterministic, space = deterministic, setting.action_space
+        self._shape = space.shape if isinstance(space, Box) else None
         self._takes = _keywords(self._call) if hasattr(policy, "predict") else set()
         self._statistics = setting.statistics
         if isinstance(policy, ACE | PhysicalPolicy):
             self._statistics = None  # these read the model's own observations
+            _check_scale(policy, setting.action_space)
         elif not setting.normalised and hasattr(policy, "get_vec_normalize_env"):
             self._statistics = policy.get_vec_normalize_env()
         self.begin()
@@ -62,6 +67,14 @@ class Actor:
                 f"but {wanted} is needed. Return one row of actions for each observation."
             )
         return actions.reshape(wanted)
+
+
+def _check_scale(policy: Any, space: Any) -> None:
+    if not (isinstance(space, Box) and np.isin([-space.low, space.high], (1, np.inf)).all()):
+        raise ModelError(
+            f"{type(policy).__name__} gives actions in [-1, 1], but the environment takes {space}. "
+            "Evaluate it without the wrapper that changes the actions."
+        )
 
 
 def _keywords(predict: Any) -> set[str]:

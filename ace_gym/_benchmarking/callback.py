@@ -1,9 +1,11 @@
 """Logs a model's gap while Stable-Baselines3 trains it."""
 
+from copy import deepcopy
 from typing import Any
 
 import gymnasium as gym
 from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.vec_env import unwrap_vec_normalize
 
 from ace_gym._agent import arguments
 from ace_gym._agent.agent import ACE
@@ -26,7 +28,8 @@ class GapCallback(BaseCallback):
         episodes: In each evaluation. They are the same each time.
         seed: As for `evaluate`.
         env: Where to evaluate. By default the training environment, whose episodes and running
-            statistics are left as they are; where that is not possible, it must be given.
+            statistics are left as they are; where that is not possible, it must be given. A
+            `VecNormalize` around it takes over the statistics of training.
 
     Attributes:
         history: Pairs of the steps trained and the `Evaluation`.
@@ -63,6 +66,9 @@ class GapCallback(BaseCallback):
 
     def _measure(self) -> None:
         self._latest = self.num_timesteps
+        trained, own = self.model.get_vec_normalize_env(), unwrap_vec_normalize(self._env)
+        if trained is not None and own is not None and trained.norm_obs:
+            own.obs_rms = deepcopy(trained.obs_rms)
         result = evaluate(self.model, self._played, self._episodes, self._seed, self._reference)
         self.history.append((self.num_timesteps, result))
         for name in _LOGGED:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, NullLocator
+from matplotlib.ticker import EngFormatter, FixedLocator, MaxNLocator, NullLocator
 
 from ace_gym._benchmarking.results import Board, Entry
 
@@ -57,15 +57,23 @@ def svg_figures(board: Board) -> dict[str, bytes]:
     return found
 
 
-def gap_axis(axis: Any, board: Board, values: list[float]) -> tuple[float, float]:
-    """Make an axis logarithmic, but linear below the smallest gap, and return its limits."""
-    width = 0.0 if board.upper is None else (board.upper - (board.lower or 0.0)) * board.unit[0]
-    top = max(*values, width, 1e-9)
-    floor = 10.0 ** math.floor(math.log10(max(min(values), top * 1e-6)))
-    getattr(axis.axes, f"set_{axis.axis_name}scale")("symlog", linthresh=floor, linscale=0.5)
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}{board.unit[1]}"))
+def logarithmic(axis: Any, values: list[float], formatter: Any) -> None:
+    """Fit an axis to values: logarithmic over up to five powers of ten, then linear to zero."""
+    top = max(*values, 1e-9)
+    smallest = max(min((value for value in values if value > 0), default=top), top * 1e-4)
+    powers = 10.0 ** np.arange(math.floor(math.log10(smallest)), math.ceil(math.log10(top)) + 2)
+    name, least = axis.axis_name, min(values)
+    getattr(axis.axes, f"set_{name}scale")("symlog", linthresh=powers[0], linscale=0.6)
+    axis.set_major_locator(FixedLocator([0, *powers]))
+    axis.set_major_formatter(formatter)
     axis.set_minor_locator(NullLocator())
-    return max(min(*values, 0.0), -floor) - 0.1 * floor, 2 * top
+    start = powers[0] if least >= powers[0] else 1.2 * min(least, 0.0) - 0.15 * powers[0]
+    axis.axes.set(**{f"{name}lim": (start, max(1.6 * top, powers[1]))})
+
+
+def band(board: Board) -> float:
+    """Return the distance between the bounds, in the board's unit; zero without an upper one."""
+    return 0.0 if board.upper is None else (board.upper - (board.lower or 0.0)) * board.unit[0]
 
 
 def _curves(board: Board) -> Figure | None:
@@ -75,11 +83,10 @@ def _curves(board: Board) -> Figure | None:
     factor, handles = board.unit[0], {}
     values = [factor * p["gap"] for e in board.scored for run in e.runs for p in run["points"]]
     for axes, name in zip(figure.subplots(1, 2, sharey=True), ("steps", "seconds"), strict=True):
-        if board.upper is None or board.lower is None:
+        if board.upper is None:
             handles["Lower bound"] = axes.axhline(0, color=BAND, linewidth=3)
         else:
-            band = axes.axhspan(0, (board.upper - board.lower) * factor, color=BAND, linewidth=1)
-            handles["The optimum is in here"] = band
+            handles["The optimum is in here"] = axes.axhspan(0, band(board), color=BAND, lw=2)
         places = []
         for entry in board.scored:
             look = {"color": colour(board, entry), "linewidth": 1.2}
@@ -90,15 +97,11 @@ def _curves(board: Board) -> Figure | None:
                 line = axes.plot(x, y, marker="o", markersize=4, markevery=[-1], **look)[0]
                 places += x.tolist()
             handles[f" {entry.title}"] = line  # a label that starts with _ would be dropped
-        least = 10.0 ** math.floor(math.log10(min((x for x in places if x > 0), default=1.0)))
-        axes.set_xscale("symlog", linthresh=least, linscale=0.4)
-        axes.set_xlim(least if min(places) > 0 else -0.2 * least, 1.4 * max(*places, least))
         by_steps = name == "steps"
-        axes.xaxis.set_major_formatter(EngFormatter(sep="") if by_steps else "{x:g}")
-        axes.xaxis.set_minor_locator(NullLocator())
+        logarithmic(axes.xaxis, places, EngFormatter(sep="") if by_steps else "{x:g}")
         axes.set_xlabel("Environment steps" if by_steps else "Seconds of training")
     first = figure.axes[0]
-    first.set_ylim(gap_axis(first.yaxis, board, values))
+    logarithmic(first.yaxis, [0.0, band(board), *values], "{x:g}" + board.unit[1])
     first.set_ylabel("Above the lower bound")
     _legend(figure, handles)
     return figure
@@ -106,7 +109,7 @@ def _curves(board: Board) -> Figure | None:
 
 def _stages(board: Board) -> Figure:
     """One panel for each agent, since their regrets differ by powers of ten."""
-    columns = min(len(board.scored), 4 if len(board.scored) != 6 else 3)
+    columns = min(len(board.scored), 3 if len(board.scored) in (5, 6) else 4)
     rows = math.ceil(len(board.scored) / columns)
     figure = Figure((10, 0.3 + 1.8 * rows), layout="constrained")
     for place, entry in enumerate(board.scored):

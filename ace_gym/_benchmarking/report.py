@@ -8,7 +8,7 @@ from importlib.resources import files
 from ace_gym._benchmarking import summary
 from ace_gym._benchmarking.figures import svg_figures
 from ace_gym._benchmarking.recorder import CURVE_EPISODES
-from ace_gym._benchmarking.results import Board, Results, estimate
+from ace_gym._benchmarking.results import Board, Results
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _INTRODUCTION = (
@@ -63,13 +63,9 @@ def html_report(results: Results) -> str:
 
 
 def _overview(results: Results) -> _Html:
-    titles = {entry.agent: entry.title for board in results.boards for entry in board.scored}
-    rows = []
-    for place, board in enumerate(results.boards):
-        gaps = {e.agent: summary.spell(estimate(e.gaps), *board.unit, most=2) for e in board.scored}
-        link = _tag("a", board.plan.title, href=f"#env-{place}")
-        rows.append([link, summary.optimum(board), *(gaps.get(a, summary.ABSENT) for a in titles)])
-    return _table(["Environment", "Optimal cost", *titles.values()], rows)
+    header, rows = summary.overview(results)
+    linked = [[_tag("a", env, href=f"#env-{k}"), *rest] for k, (env, *rest) in enumerate(rows)]
+    return _table(header, linked)
 
 
 def _section(board: Board) -> Iterator[_Html]:

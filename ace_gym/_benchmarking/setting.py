@@ -32,9 +32,8 @@ class Setting(NamedTuple):
     normalised: bool = False  # whether the environment came with a VecNormalize
 
     @property
-    def action_shape(self) -> tuple[int, ...] | None:
-        space = getattr(self.env, "single_action_space", self.env.action_space)
-        return space.shape if isinstance(space, gym.spaces.Box) else None
+    def action_space(self) -> gym.Space:
+        return getattr(self.env, "single_action_space", self.env.action_space)
 
 
 def read_setting(env: Any) -> Setting:

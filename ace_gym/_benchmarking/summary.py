@@ -76,6 +76,16 @@ def row(board: Board, entry: Entry) -> list[str]:
     ]
 
 
+def overview(results: Results) -> tuple[list[str], list[list[str]]]:
+    """Return a header, and for each environment its bounds and each agent's gap to the lower."""
+    titles = {entry.agent: entry.title for board in results.boards for entry in board.scored}
+    rows = []
+    for board in results.boards:
+        gaps = {e.agent: spell(estimate(e.gaps), *board.unit, most=2) for e in board.scored}
+        rows.append([board.plan.title, optimum(board), *(gaps.get(a, ABSENT) for a in titles)])
+    return ["Environment", "Optimal cost", *titles.values()], rows
+
+
 def remarks(board: Board) -> list[str]:
     """Return what a reader of the table must also know."""
     found = []

@@ -130,11 +130,11 @@ def copies(env: gym.Env, count: int) -> list[gym.Env]:
 
 @contextmanager
 def _frozen(env: Any) -> Iterator[None]:
-    """Hold running statistics still, and have VecNormalize pass rewards on as they are."""
+    """Hold observations' statistics still, and have VecNormalize pass rewards on as they are."""
     saved = []
     for layer in layers(env):
         names = ["training", "norm_reward"] if is_sb3(layer, "VecNormalize") else []
-        if hasattr(type(layer), "update_running_mean"):
+        if hasattr(type(layer), "update_running_mean") and hasattr(layer, "obs_rms"):
             names.append("update_running_mean")
         saved += [(layer, name, getattr(layer, name)) for name in names]
     try:
