@@ -95,7 +95,7 @@ def policy(
     _, seen = arguments.seen_in(agent.problem, t, likeliest | dict(observed or {}), grid.mode)
     count = len(grid.scaled)
     modes, physical = np.full(count, grid.mode), stage.domain.physical(grid.scaled)
-    feasible = agent._value.solve(t, grid.scaled, modes).feasible.all(axis=1)
+    feasible = agent._value.solve(t, grid.scaled, modes).all_feasible
     actions = np.full((count, len(labels)), np.nan)
     if feasible.any():
         question = (physical[feasible], modes[feasible], np.tile(seen, (feasible.sum(), 1)))

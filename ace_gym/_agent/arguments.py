@@ -47,7 +47,8 @@ def state_in(problem: Problem, t: int, state: Mapping[str, Any] | None) -> Float
     vector = problem._initial_state if state is None else stage.states.pack(state)
     if broken := stage.domain.violation(vector):
         raise ModelError(
-            f"{stage.states.describe(vector)} is outside stage {t}'s domain, which requires {broken}."
+            f"{stage.states.describe(vector)} is outside stage {t}'s domain, "
+            f"which requires {broken}."
         )
     return vector
 

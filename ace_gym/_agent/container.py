@@ -66,7 +66,8 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Iterator[Floats]
         )
     if version < 1 or hashlib.sha256(data[:-_DIGEST]).digest() != data[-_DIGEST:]:
         raise damaged(path, "its checksum shows that it was cut off or altered")
-    body, blocks = data[len(start) : -_DIGEST], []
+    body = data[len(start) : -_DIGEST]
+    blocks: list[memoryview] = []
     while len(body):
         length = _LENGTH.unpack_from(body)[0] if len(body) >= _LENGTH.size else len(body)
         end = _LENGTH.size + length

@@ -1,4 +1,4 @@
-"""The approximate cost-to-go of a whole problem: its envelopes, and the solves that improve them."""
+"""A whole problem's approximate cost-to-go: its envelopes, and the solves that improve them."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -60,7 +60,7 @@ class CostToGo:
         return solver
 
     def future(self, t: int) -> Future:
-        """Return what stage t looks ahead to: nothing, if it is the last or the next has no cuts."""
+        """Return what stage t looks ahead to: nothing, if no stage with cuts follows."""
         stage = self.stages[t]
         if t + 1 < len(self.stages) and (ahead := self.store[t + 1]).cuts.counts.all():
             weights = self.problem.discount * stage.transition
@@ -115,13 +115,24 @@ class CostToGo:
             ) from error
 
     def backup(
-        self, t: int, states: Floats, modes: Ints, sweeps: int, poll: Callable[[], None]
+        self,
+        t: int,
+        states: Floats,
+        modes: Ints,
+        sweeps: int,
+        poll: Callable[[], None],
+        strict: bool = False,
     ) -> Backup:
-        """Apply the Bellman operator. Stage t + 1 must have cuts, or these would bound nothing."""
+        """Apply the Bellman operator. Stage t + 1 must have cuts, or these would bound nothing.
+
+        Unless `strict`, a state that the solvers fail at counts as infeasible, and gives nothing.
+        """
         stage, last = self.stages[t], t + 1 == len(self.stages)
         ahead = None if last else self.store[t + 1]
         assert ahead is None or ahead.cuts.counts.all()
-        solved = self.solve(t, states, modes, upper_sweeps=0 if last else sweeps, poll=poll)
+        solved = self.solve(
+            t, states, modes, upper_sweeps=0 if last else sweeps, poll=poll, strict=strict
+        )
         chances = stage.seen.probabilities[: stage.observed]
         values = (solved.values * chances).sum(axis=1)
         # The paper's sum: the next stage's lower envelope is within its error of the truth.
@@ -130,7 +141,7 @@ class CostToGo:
             summed = solved.values + self.problem.discount * ahead.error
             uppers = (np.minimum(solved.uppers, summed) * chances).sum(axis=1)
         cuts = (solved.cuts * chances[:, None]).sum(axis=1)
-        return Backup(solved.feasible.all(axis=1), values, uppers, cuts)
+        return Backup(solved.all_feasible, values, uppers, cuts)
 
     def infeasible(self, t: int, state: Floats, mode: int) -> AceError:
         """Return the error for a state at which some observed outcome has no feasible action."""

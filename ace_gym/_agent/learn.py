@@ -10,6 +10,7 @@ from ace_gym._agent.partition import InfeasibleState, partition_stage
 from ace_gym._agent.results import Bounds, Status
 from ace_gym._agent.run import Run
 from ace_gym._envelopes.rules import by_hull
+from ace_gym._errors import SolverError
 
 _COARSE_DIMENSION = 3
 _MOST_PER_ROUND = 64  # episodes
@@ -77,7 +78,7 @@ def _cover(run: Run) -> None:
         polytope, known = value.polytope(t), value.store[t]
         coarse = polytope.corners is not None and len(polytope.axes) <= _COARSE_DIMENSION
         if coarse and not known.cornered and not known.cuts.counts.any():
-            with suppress(InfeasibleState):
+            with suppress(InfeasibleState, SolverError):
                 partition_stage(run, t, 0.0, 8 + 4 * len(polytope.axes), by_hull)
         passes.prepare(run, t)
 

@@ -62,19 +62,18 @@ def partition_stage(run: Run, t: int, tolerance: float, budget: int, rule: Rule)
 def _partition_mode(
     run: Run, t: int, envelopes: Envelopes, mode: int, tolerance: float, budget: int, rule: Rule
 ) -> float:
-    def solve(states: Floats) -> Floats:
-        backup = run.value.backup(t, states, np.full(len(states), mode), 1, run.poll)
+    def solve(states: Floats, gain: float) -> Floats:
+        backup = run.value.backup(t, states, np.full(len(states), mode), 1, run.poll, strict=True)
         if not backup.feasible.all():
             raise InfeasibleState(states[backup.feasible.argmin()], mode)
-        # A cut that differs from the envelope by a sliver of the tolerance is one it already has.
-        envelopes.add_cuts(mode, states, backup.cuts, 1e-3 * tolerance, budget)
+        envelopes.add_cuts(mode, states, backup.cuts, gain, budget)
         envelopes.add_points(mode, states, backup.uppers)
         return backup.values
 
     target = Target(run.value.polytope(t), envelopes, mode, solve, tolerance, budget)
     corners = target.polytope.corners
     assert corners is not None
-    return rule(target, corners, solve(corners))
+    return rule(target, corners, solve(corners, target.sliver))
 
 
 def _inherited_error(run: Run, t: int) -> float:

@@ -1,6 +1,6 @@
 """Forward passes that find states worth solving, and backward passes that solve them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,8 +9,6 @@ from ace_gym._agent.run import Run
 from ace_gym._arrays import Bools, Floats, Ints
 from ace_gym._envelopes.envelopes import Envelopes
 from ace_gym._solvers.projection import into_polytope
-
-_BISECTIONS = 24
 
 
 def prepare(run: Run, t: int) -> None:
@@ -42,9 +40,9 @@ def _solve_into(run: Run, t: int, envelopes: Envelopes, mode: int, states: Float
 def _stand_ins(run: Run, t: int, mode: int, states: Floats, good: Bools) -> Floats:
     """Move each infeasible state towards the `good` ones, until it is feasible too."""
 
-    def feasible(points: Floats) -> Any:
+    def feasible(points: Floats) -> Bools:
         modes = np.full(len(points), mode)
-        return run.value.solve(t, points, modes, poll=run.poll).feasible.all(axis=1)
+        return run.value.solve(t, points, modes, poll=run.poll, strict=False).all_feasible
 
     if good.any():
         anchor = states[good].mean(axis=0)
@@ -55,7 +53,7 @@ def _stand_ins(run: Run, t: int, mode: int, states: Floats, good: Bools) -> Floa
             return anchor[None]
     outside = states[~good][:32]
     inside = np.tile(anchor, (len(outside), 1))
-    for _ in range(_BISECTIONS):
+    for _ in range(24 if run.value.solver(t).is_dense else 10):
         middle = (inside + outside) / 2
         works = feasible(middle)[:, None]
         inside, outside = np.where(works, middle, inside), np.where(works, outside, middle)
@@ -94,7 +92,7 @@ def forward(run: Run, starts: Floats, modes: Ints, guided: int) -> Paths:
     for t, stage in enumerate(value.stages):
         paths.states[:, t] = states
         solved = value.solve(t, states, modes, reach=t + 1 < horizon, poll=run.poll)
-        if not (feasible := solved.feasible.all(axis=1)).all():
+        if not (feasible := solved.all_feasible).all():
             raise value.infeasible(t, states[feasible.argmin()], modes[feasible.argmin()])
         observed = stage.seen.probabilities[: stage.observed]
         residual = (solved.values * observed).sum(axis=1) - value.lower(t, states, modes)

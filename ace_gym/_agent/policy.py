@@ -65,7 +65,7 @@ class Policy:
             actions, listed = np.empty((len(states), stage.actions.size)), places >= 0
             if listed.any():
                 actions[listed] = self._solved(
-                    t, *(a[listed] for a in (states, modes, places, seen))
+                    t, states[listed], modes[listed], places[listed], seen[listed]
                 )
             for b in np.flatnonzero(~listed):
                 actions[b] = self._unlisted(t, states[b], modes[b], seen[b])

@@ -66,9 +66,10 @@ def _compare(run: Run, t: int, simulator: StageSimulator) -> str | None:
         return None
     physical, places = stage.domain.physical(states[good]), places[good]
     actions = stage.program.physical(Kind.ACTION, solved.actions[good, 0])
-    each = [np.repeat(a, hidden.count, axis=0) for a in (physical, actions, places)]
-    modes, noise = each[2] // stage.observed, np.tile(hidden.values, (len(places), 1))
-    costs, reached = simulator.advance(*each[:2], modes, stage.seen.values[each[2]], noise)
+    rows = np.repeat(np.arange(len(places)), hidden.count)
+    modes, noise = places[rows] // stage.observed, np.tile(hidden.values, (len(places), 1))
+    seen = stage.seen.values[places[rows]]
+    costs, reached = simulator.advance(physical[rows], actions[rows], modes, seen, noise)
     ends = stage.next_domain.scaled(reached), solved.reached[good].reshape(reached.shape)
 
     def mean(values: Floats) -> Floats:

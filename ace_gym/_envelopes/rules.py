@@ -28,15 +28,19 @@ class Target:
     polytope: Polytope
     envelopes: Envelopes
     mode: int
-    solve: Callable[
-        [Floats], Floats
-    ]  # adds cuts at states; returns values at or above the function
+    # Takes states and a gain. Adds the cuts that gain more, and returns the function's values.
+    solve: Callable[[Floats, float], Floats]
     tolerance: float
     budget: int
 
     @property
     def cuts(self) -> Floats:
         return self.envelopes.cuts.of(self.mode)
+
+    @property
+    def sliver(self) -> float:
+        """A cut that gains less than this is one that the envelope already has."""
+        return 1e-3 * self.tolerance
 
     @property
     def room(self) -> int:
@@ -50,6 +54,9 @@ def by_hull(target: Target, corners: Floats, values: Floats) -> float:
     """
     table = extended(Table.empty(1, corners.shape[1]), 0, np.column_stack([values, corners]))
     error, solved = np.inf, {corner.round(12).tobytes() for corner in corners}
+    # Where the function is linear in some direction, the hull needs points that repeat a cut's
+    # place along it. A point whose cut would close under half the tolerance joins the hull alone.
+    gain = 0.499 * target.tolerance if len(target.polytope.axes) > 1 else target.sliver
     while (vertices := envelope_vertices(target.polytope, target.cuts)) is not None:
         states = vertices.states
         hull = lowest_mixes(table, 0, states, target.envelopes.steepness)
@@ -64,7 +71,7 @@ def by_hull(target: Target, corners: Floats, values: Floats) -> float:
         chosen = _spread_out(states[wide], hull.members[wide], solved, target.room)
         if not len(chosen) or len(solved) > _MOST_SECTIONS:
             return error
-        table = extended(table, 0, np.column_stack([target.solve(chosen), chosen]))
+        table = extended(table, 0, np.column_stack([target.solve(chosen, gain), chosen]))
     return min(error, by_sections(target, corners, values))
 
 
@@ -95,18 +102,20 @@ def by_sections(target: Target, corners: Floats, values: Floats) -> float:
     solved = {point[1:].round(12).tobytes(): point for point in points}
     pending = [points[list(simplex)] for simplex in target.polytope.simplices]
     finished: list[tuple[float, Floats]] = []
+    # Splitting can go on for ever without a new cut, so the budget limits the sections too.
+    most = min(len(pending) + 30 * target.budget, _MOST_SECTIONS)
     while pending:
         sections, pending = pending, []
         for section in sections:
             error, weights = worst_point(section, target.cuts)
             floor = 100 * NEGLIGIBLE * abs(section[:, 0]).max()
-            full = not target.room or len(finished) + len(sections) + len(pending) > _MOST_SECTIONS
+            full = not target.room or len(finished) + len(sections) + len(pending) > most
             if error <= max(target.tolerance, floor) or full or np.count_nonzero(weights) < 2:
                 finished.append((error, section))
                 continue
             state = weights @ section[:, 1:]
             if (key := state.round(12).tobytes()) not in solved:
-                solved[key] = np.concatenate([target.solve(state[None]), state])
+                solved[key] = np.concatenate([target.solve(state[None], target.sliver), state])
             if (section == solved[key]).all(axis=1).any():
                 finished.append((error, section))
             else:

@@ -2,7 +2,7 @@
 
 The master chooses the action: it minimises theta over rows, each a lower bound on the expected
 cost. For the master's action, the recourse program settles each hidden outcome in turn, asking
-the next stage's envelope for cuts as it needs them. The mean of its bounds is the master's next row.
+the next stage's envelope for cuts as it needs them. Its mean bound is the master's next row.
 """
 
 from typing import NamedTuple
@@ -150,7 +150,7 @@ def _settle(
             size = 0.0
             for i in range(len(search.plane)):
                 size += abs(search.plane[i])
-            if value - late.v[last] <= 1e-13 * size:
+            if value - late.v[last] <= 1e-14 * size:
                 return SOLVED, value, miss
         # theta >= plane @ (1, moves @ v), or without theta where the hull ends.
         for j in range(last):
@@ -320,7 +320,7 @@ def _minimise(
             for j in range(last + 1):
                 rise -= master.row[j] * master.v[j]
                 size += abs(master.row[j] * master.v[j])
-            allowed = stage.precision * abs(master.v[last]) + 1e-13 * size
+            allowed = stage.precision * abs(master.v[last]) + 1e-14 * size
             sweeps -= exact
             if master.counts[HAS_CUT]:
                 if (exact and rise <= allowed) or best - master.v[last] <= allowed:
@@ -361,7 +361,7 @@ def solve_states(
 
     `requests[b]` is the mode and the first seen outcome. With `upper_sweeps`, go on to minimise
     against the upper envelope, for which every row found so far is still valid. `reached` gets
-    each outcome's next state, unless its hidden axis is empty. No state's answer depends on another.
+    each outcome's next state, unless its hidden axis is empty. The states are solved independently.
     """
     size, width = states.shape[1], len(stage.low) + 1
     modes, longest = len(future.cuts), 1

@@ -12,7 +12,7 @@ NEGLIGIBLE = 1e-11
 def append_cuts(
     table: Floats3, counts: Ints1, mode: int, states: Floats2, cuts: Floats2, gain: float, most: int
 ) -> None:
-    """Append each cut that raises the envelope at its state by over `gain`, until there are `most`."""
+    """Append each cut that raises the envelope at its state by over `gain`, up to `most` in all."""
     size = states.shape[1]
     cursor, state = new_cursor(len(table), size, table.shape[2]), np.zeros(size + 1)
     state[0] = 1.0
@@ -26,7 +26,7 @@ def append_cuts(
         if count:
             rewind_cuts(cursor, table, count, mode)
             envelope = highest_cut(cursor, table, count, mode, state)
-        if count < most and value - max(gain, NEGLIGIBLE * terms) > envelope:
+        if count < most and value - max(gain, NEGLIGIBLE * abs(value) + 1e-14 * terms) > envelope:
             for j in range(size + 1):
                 table[mode, j, count] = cuts[b, j]
             counts[mode] += 1

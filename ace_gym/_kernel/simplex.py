@@ -286,7 +286,7 @@ def _find_broken(lp: Simplex, tolerance: float) -> tuple[float, float]:
         for j in range(width):
             lp.row[j] = lp.table[j, place]
             size += abs(lp.row[j] * lp.v[j])
-        if -worst > 2e-14 * size:
+        if -worst > 4e-15 * size:
             return -worst, miss
 
     for pair in range(0, lp.counts[SQUARES], 2):

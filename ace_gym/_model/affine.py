@@ -135,6 +135,6 @@ class AffineReader:
         slopes = forms.squeezed(table[:, :, 1:])
         grid = np.broadcast_shapes(variable.data.shape[:2], slopes.shape[:2])
         forms.check_size((*grid, variable.data.shape[2], atom.size))
-        linear = forms.derived(variable.data @ slopes, args)
+        linear = forms.derived(forms.product(variable.data, slopes), args)
         offset = self.columns.known(forms.squeezed(table[:, :, 0]), linear.late)
         return forms.add([linear, offset], (atom.size,)).reshape(atom.shape)

@@ -87,10 +87,24 @@ def _leading(forms: Sequence[Form]) -> Shape:
 
 
 def add(forms: Sequence[Form], shape: Shape) -> Form:
-    total = zeros(_leading(forms) + shape)
+    total, size = (zeros(_leading(forms) + shape) for _ in range(2))
     for form in forms:
         total[:, :, : form.data.shape[2]] += form.padded(len(shape))
-    return derived(total, forms)
+        size[:, :, : form.data.shape[2]] += abs(form.padded(len(shape)))
+    return derived(cleaned(total, size), forms)
+
+
+def product(left: Floats, right: Floats) -> Floats:
+    return cleaned(left @ right, abs(left) @ abs(right))
+
+
+def cleaned(total: Floats, size: Floats) -> Floats:
+    """Zero the sums whose terms, of this total size, cancel but for rounding.
+
+    Otherwise 0.1 + 0.2 - 0.3 times an action would be scaled up into a real constraint.
+    """
+    total[abs(total) < 16 * np.finfo(float).eps * size] = 0
+    return total
 
 
 def join(forms: Sequence[Form]) -> Form:
@@ -158,7 +172,7 @@ class Columns:
         """Return the table `[seen, hidden, ...]` of a form that involves no variable."""
         total = form.data[:, :, 0]
         for column in np.flatnonzero(form.flat().data[:, :, 1:].any(axis=(0, 1, 3))) + 1:
-            table = self.tables[column]
+            table = self.tables[int(column)]
             total = total + form.data[:, :, column] * table.reshape(
                 table.shape + (1,) * len(form.shape)
             )

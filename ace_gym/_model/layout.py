@@ -20,7 +20,9 @@ def as_floats(value: ArrayLike, what: str) -> Floats:
             raise TypeError
         array = np.array(value, dtype=float)
     except (TypeError, ValueError):
-        raise ModelError(f"{what} must be real numbers in a regular array: got {value}.") from None
+        raise ModelError(
+            f"{what} must be real numbers in a regular array: got {value!r}."
+        ) from None
     if np.isnan(array).any():
         raise ModelError(f"{what} must not hold NaN or None. Remove or fill the missing values.")
     return array

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ace_gym._arrays import Floats
-from ace_gym._model.forms import Kind
+from ace_gym._model.forms import Kind, product
 from ace_gym._model.program import Program
 
 
@@ -27,7 +27,7 @@ def rescale(program: Program) -> Program:
 
     def shifted(table: Floats) -> Floats:
         result = table.copy()
-        result[..., 0] += table @ offset
+        result[..., 0] = product(table, np.concatenate([[1.0], offset[1:]]))
         return result
 
     rows = shifted(program.rows)

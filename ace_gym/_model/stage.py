@@ -1,5 +1,6 @@
 """The object that a stage function writes its model on."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from math import prod
@@ -154,9 +155,12 @@ class Stage:
             prod(len(each.values) for each in self._trace.noises),
             _limits.OUTCOMES,
             f"The number of joint outcomes of {', '.join(n.name for n in self._trace.noises)}",
-            "Separate noises multiply: use fewer points, or one noise whose rows are joint samples.",
+            "Separate noises multiply: use fewer points, or one noise of joint samples.",
         )
-        leaf = cp.Parameter(values.shape[1:], name=noise.name, **_sign(values, values))
+        marks = _sign(values, values)
+        if values.ndim == 3 and np.array_equal(values, values.swapaxes(1, 2)):
+            marks = {"PSD" if np.linalg.eigvalsh(values).min() >= 0 else "symmetric": True}
+        leaf = cp.Parameter(values.shape[1:], name=noise.name, **marks)
         self._trace.leaves[noise.name] = leaf
         return leaf
 
@@ -229,6 +233,10 @@ def record_terminal(function: Callable[..., Any], last: Trace) -> Trace:
 def show(term: object) -> str:
     """Return an expression or constraint as a user would write it, short enough for a message."""
     text = " ".join(str(term).replace("+ -", "- ").replace(" @ ", " * ").split())
+    text = re.sub(r"Promote\(([^()]*), \([\d, ]*\)\)", r"\1", text).replace(", None, False)", ")")
+    text = re.sub(
+        r"\b(Sum|Power|Pnorm|Hstack|Vstack)(Approx)?\(", lambda m: f"{m[1].lower()}(", text
+    )
     return text if len(text) <= 200 else f"{text[:197]}..."
 
 

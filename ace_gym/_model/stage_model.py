@@ -1,6 +1,6 @@
 """One compiled stage, with its names and its noise."""
 
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 
@@ -33,8 +33,9 @@ class StageModel:
         self.chains = tuple(noise for noise in self.noises if noise.kind == "markov")
         self.modes = int(np.prod([len(chain.values) for chain in self.chains]))
         _limits.check(self.modes, _limits.MODES, "The number of joint modes", "Use fewer.")
-        matrices = [chain.transition for chain in self.chains if chain.transition is not None]
-        self.transition: Floats = reduce(np.kron, matrices, np.ones((1, 1)))
+        self.transition: Floats = np.ones((1, 1))
+        for matrix in (chain.transition for chain in self.chains if chain.transition is not None):
+            self.transition = np.kron(self.transition, matrix).astype(float)
         self.seen = Outcomes.of([*self.chains, *(n for n in self.noises if n.kind == "observed")])
         self.hidden = Outcomes.of([n for n in self.noises if n.kind == "hidden"])
         self.observed = self.seen.count // self.modes

@@ -15,6 +15,9 @@ from ace_gym._errors import SolverError
 class NoSolution(Exception):
     """A program is infeasible or unbounded. Callers explain which, in the user's terms."""
 
+    def __init__(self, maybe_unbounded: bool = False) -> None:
+        self.maybe_unbounded = maybe_unbounded
+
 
 @dataclass
 class Conic:
@@ -54,11 +57,9 @@ class Solution(NamedTuple):
     bound: Floats  # `bound @ v` is at most the optimum, for any values of the parameters
 
 
-def solve(program: Conic, distance: Floats | None = None) -> Solution:
-    """Solve from cold, adding `distance @ v**2` to the cost if given."""
-    if program.cones or distance is not None:
-        return _by_clarabel(program, distance)
-    return Highs(program).solve()
+def solve(program: Conic) -> Solution:
+    """Solve from cold."""
+    return (Clarabel(program) if program.cones else Highs(program)).solve()
 
 
 class Highs:
@@ -111,7 +112,7 @@ class Highs:
                 if checked := _checked(program, v, duals, np.empty(0), 0.0):
                     return checked
             elif sum(status in refusals for status in seen) == 2:
-                raise NoSolution
+                raise NoSolution(seen[-1] != statuses.kInfeasible)
             highs.clearSolver()
         raise SolverError(f"HiGHS gave no answer that could be verified ({seen[-1].name[1:]}).")
 
@@ -141,55 +142,77 @@ _ATTEMPTS: tuple[dict[str, Any], ...] = (
 )
 
 
-def _by_clarabel(program: Conic, distance: Floats | None) -> Solution:
-    free = np.flatnonzero(program.low != program.high)
-    fixed = np.where(program.low == program.high, program.low, 0.0)
-    # A row on parameters alone leaves no interior, so it is checked here instead.
-    live = np.diff(program.linear[:, free].indptr) > 0
-    slack = program.linear @ fixed
-    if (np.where(program.equal, abs(slack), -slack)[~live] > 1e-8).any():
-        raise NoSolution
-    equalities = np.flatnonzero(live & program.equal)
-    order = np.concatenate([equalities, np.flatnonzero(live & ~program.equal)])
-    lows, highs = (free[np.isfinite(side[free])] for side in (program.low, program.high))
-    signs = np.repeat([1.0, -1.0], [len(lows), len(highs)])
-    places = np.concatenate([lows, highs])
-    bounds = sparse.csr_array(
-        (signs, places, np.arange(len(signs) + 1)), shape=(len(signs), len(fixed))
-    )
-    rows = sparse.vstack([program.linear[order], bounds, program.curved], format="csr")
-    linear = len(order) + len(signs)
-    offsets = rows @ fixed
-    offsets[len(order) : linear] = np.concatenate([-program.low[lows], program.high[highs]])
-    matrix = sparse.csc_matrix(-rows[:, free])
-    cones = [
-        clarabel.ZeroConeT(len(equalities)),
-        clarabel.NonnegativeConeT(linear - len(equalities)),
-        *(_CONES[kind](size, data) for kind, size, data in program.cones),
-    ]
-    curvature = np.zeros(len(free)) if distance is None else 2 * distance[free]
-    hessian = sparse.csc_matrix(sparse.diags_array(curvature, shape=(len(free), len(free))))
-    for changes in _ATTEMPTS:
-        settings = clarabel.DefaultSettings()
-        for name, value in {"verbose": False, "max_threads": 1, **changes}.items():
-            setattr(settings, name, value)
-        arguments = (hessian, program.cost[free], matrix, offsets, cones, settings)
-        found = clarabel.DefaultSolver(*arguments).solve()
-        status = str(found.status)
-        if status in ("PrimalInfeasible", "DualInfeasible"):
+class Clarabel:
+    """A program laid out for Clarabel. Its cost and its parameters' values may change later.
+
+    With `distance`, the cost gains `distance @ v**2`, and a solution carries no bound.
+    """
+
+    def __init__(self, program: Conic, distance: Floats | None = None) -> None:
+        self.program, self._checks = program, distance is None
+        movable = program.low != program.high
+        free = self._free = np.flatnonzero(movable)
+        linear, curved = program.linear.tocoo(), program.curved.tocoo()
+        # A row on parameters alone would leave no interior, so `solve` checks it instead.
+        self._live = np.zeros(linear.shape[0], dtype=bool)
+        self._live[linear.row[movable[linear.col]]] = True
+        groups = [np.flatnonzero(self._live & mask) for mask in (program.equal, ~program.equal)]
+        order = self._order = np.concatenate(groups)
+        lows, highs = (free[np.isfinite(side[free])] for side in (program.low, program.high))
+        self._bounds = np.concatenate([-program.low[lows], program.high[highs]])
+        start = self._cone_start = len(order) + len(self._bounds)
+        places = np.zeros(linear.shape[0], dtype=int)
+        places[order] = np.arange(len(order))
+        rows = np.concatenate(
+            [places[linear.row], np.arange(len(order), start), start + curved.row]
+        )
+        columns = np.concatenate([linear.col, lows, highs, curved.col])
+        values = np.concatenate(
+            [-linear.data, -np.ones(len(lows)), np.ones(len(highs)), -curved.data]
+        )
+        kept, size = movable[columns], len(free)
+        entries = values[kept], (rows[kept], (movable.cumsum() - 1)[columns[kept]])
+        self._matrix = sparse.csc_matrix(entries, shape=(start + curved.shape[0], size))
+        diagonal = np.zeros(size) if distance is None else 2 * distance[free]
+        self._hessian = sparse.csc_matrix(
+            (diagonal, np.arange(size), np.arange(size + 1)), (size, size)
+        )
+        self._cones = [
+            clarabel.ZeroConeT(len(groups[0])),
+            clarabel.NonnegativeConeT(start - len(groups[0])),
+            *(_CONES[kind](length, data) for kind, length, data in program.cones),
+        ]
+
+    def solve(self) -> Solution:
+        """Solve, and retry with more cautious settings until an answer passes its check."""
+        program, order, start = self.program, self._order, self._cone_start
+        fixed = program.low.copy()
+        fixed[self._free] = 0
+        slack = program.linear @ fixed
+        if (np.where(program.equal, abs(slack), -slack)[~self._live] > 1e-8).any():
             raise NoSolution
-        if status != "Solved":
-            continue
-        v, z, duals = fixed.copy(), np.array(found.z), np.zeros(len(slack))
-        v[free], duals[order] = found.x, z[: len(order)]
-        if distance is not None:
-            return Solution(v, 0.0, np.full(len(v), np.nan))
-        miss = abs(program.curved @ v - np.array(found.s)[linear:]).max(initial=0)
-        if checked := _checked(program, v, duals, z[linear:], miss):
-            return checked
-    if "Infeasible" in status:
-        raise NoSolution
-    raise SolverError(f"Clarabel gave no answer that could be verified ({status}).")
+        offsets = np.concatenate([slack[order], self._bounds, program.curved @ fixed])
+        data = (self._hessian, program.cost[self._free], self._matrix, offsets, self._cones)
+        for changes in _ATTEMPTS:
+            settings = clarabel.DefaultSettings()
+            for name, value in {"verbose": False, "max_threads": 1, **changes}.items():
+                setattr(settings, name, value)
+            found = clarabel.DefaultSolver(*data, settings).solve()
+            status = str(found.status)
+            if status in ("PrimalInfeasible", "DualInfeasible"):
+                break
+            if status != "Solved":
+                continue
+            v, z, duals = fixed.copy(), np.array(found.z), np.zeros(len(slack))
+            v[self._free], duals[order] = found.x, z[: len(order)]
+            if not self._checks:
+                return Solution(v, 0.0, np.full(len(v), np.nan))
+            miss = abs(program.curved @ v - np.array(found.s)[start:]).max(initial=0)
+            if checked := _checked(program, v, duals, z[start:], miss):
+                return checked
+        if "Infeasible" in status:
+            raise NoSolution("Dual" in status)
+        raise SolverError(f"Clarabel gave no answer that could be verified ({status}).")
 
 
 def _checked(
@@ -202,11 +225,14 @@ def _checked(
     falsify it. A variable that lacks the bound it needs is taken to move by 1 + its size.
     """
     duals = np.where(program.equal, duals, np.maximum(duals, 0))
-    rest = program.cost - program.linear.T @ duals - program.curved.T @ cone_duals
+    rest, size = program.cost.copy(), abs(program.cost) @ abs(v)
+    for rows, weights in [(program.linear, duals), (program.curved, cone_duals)]:
+        terms = rows.data * np.repeat(weights, np.diff(rows.indptr))
+        rest -= np.bincount(rows.indices, terms, len(v))
+        size += abs(terms) @ abs(v[rows.indices])
     free = program.low != program.high
     cheaper = np.where(rest > 0, program.low, program.high)
     cheaper = np.where(np.isfinite(cheaper), cheaper, v - np.sign(rest) * (1 + abs(v)))
-    size = abs(program.cost) @ abs(v) + abs(duals) @ (abs(program.linear) @ abs(v))
     bound = np.where(free, 0.0, rest)
     bound[0] += rest[free] @ cheaper[free] - 4 * np.finfo(float).eps * size
     slack = program.linear @ v

@@ -1,4 +1,4 @@
-"""Solves a stage at a batch of states: by the kernel where it suits, otherwise by a plain solver."""
+"""Solves a stage at a batch of states: by the kernel where it suits, or by a plain solver."""
 
 import time
 from collections.abc import Callable
@@ -40,6 +40,11 @@ class Solved(NamedTuple):
     @property
     def feasible(self) -> Bools:
         return self.table[..., STATUS] == SOLVED
+
+    @property
+    def all_feasible(self) -> Bools:
+        """Whether each state is solved in all of its seen outcomes."""
+        return np.asarray(self.feasible.all(axis=1))
 
     @property
     def values(self) -> Floats:
@@ -87,6 +92,7 @@ class BellmanSolver:
         upper_sweeps: int = 0,
         reach: bool = False,
         tolerated: float = 1e-9,
+        strict: bool = True,
         threads: int = 1,
         poll: Callable[[], None] | None = None,
     ) -> Solved:
@@ -96,6 +102,7 @@ class BellmanSolver:
             upper_sweeps: How many actions to try against the upper envelope.
             reach: Whether to record the next states.
             tolerated: How far a state may be from having a feasible action.
+            strict: Whether a solver's failure raises, or only leaves its state unsolved.
             poll: Called between pieces of work; it may raise to abandon the rest.
         """
         batch, size = states.shape
@@ -116,22 +123,23 @@ class BellmanSolver:
                 if poll:
                     poll()
                 started = time.perf_counter()
-                question = (states[part], requests[part], upper_sweeps, tolerated)
-                kernels(
-                    solve_states, self._dense, ahead, *question, table[part], solved.reached[part]
-                )
+                asked = (states[part], requests[part], upper_sweeps, tolerated)
+                kernels(solve_states, self._dense, ahead, *asked, table[part], solved.reached[part])
                 self._seconds[job] = (time.perf_counter() - started) / len(table[part])
 
             for_each(run, _pieces(batch, self._seconds.get(job, _LONGEST), threads), threads)
-        if table[..., STATUS].any():
-            for b, o in np.argwhere(table[..., STATUS]):
-                if poll:
-                    poll()
-                if o and table[b, o - 1, STATUS] == INFEASIBLE:  # one such outcome settles it
-                    table[b, o, STATUS] = INFEASIBLE
-                    continue
-                question = (future, states[b], modes[b], first[b] + o)
-                self._solve_plainly(*question, upper_sweeps > 0, table[b, o], solved.reached[b, o])
+        settled = -1  # one outcome without a solution settles its state
+        for b, o in np.argwhere(table[..., STATUS]) if table[..., STATUS].any() else ():
+            if poll:
+                poll()
+            if b != settled:
+                question = (future, states[b], modes[b], first[b] + o, upper_sweeps > 0)
+                try:
+                    self._solve_plainly(*question, table[b, o], solved.reached[b, o])
+                except SolverError:
+                    if strict:
+                        raise
+                settled = settled if table[b, o, STATUS] == SOLVED else b
         return solved
 
     def anywhere(self, future: Future, mode: int, seen: int) -> Answer | None:
@@ -154,17 +162,17 @@ class BellmanSolver:
         self.fallbacks += self._dense is not None and result[STATUS] == FAILED
         try:
             answer = self._plain.solve(future, state, mode, seen)
-        except NoSolution:
-            if not is_feasible(self.program, state, seen):
+        except (NoSolution, SolverError) as error:
+            # A failure is put down to infeasibility only if the constraints alone confirm it.
+            feasible = is_feasible(self.program, state, seen)
+            if feasible is False or (feasible is None and isinstance(error, NoSolution)):
                 result[STATUS] = INFEASIBLE
                 return
-            raise Unbounded(state, seen) from None
-        except SolverError:
-            # Interior-point methods often stall on an infeasible program instead of saying so.
-            if is_feasible(self.program, state, seen):
+            if isinstance(error, SolverError):
                 raise
-            result[STATUS] = INFEASIBLE
-            return
+            if error.maybe_unbounded:
+                raise Unbounded(state, seen) from None
+            raise SolverError("The solver found a feasible program infeasible.") from None
         result[STATUS], result[VALUE] = SOLVED, answer.value
         result[UPPER] = self._plain.upper(future, mode, seen, answer) if upper else np.inf
         result[INTERCEPT:] = np.concatenate([answer.cut, answer.action])

@@ -1,6 +1,5 @@
 """Explains a stage that has no solution, in the user's own names."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -25,8 +24,8 @@ def is_feasible(
     seen: int,
     outcomes: Ints | None = None,
     keep: Bools | None = None,
-) -> bool:
-    """Return False only if the solver shows that no action works at this scaled state."""
+) -> bool | None:
+    """Return whether some action works at this scaled state, or None if the solver cannot tell."""
     conic = Extensive(program, seen, outcomes, program.limits if keep is None else keep).conic()
     fix(conic, program.columns(Kind.STATE), state)
     try:
@@ -34,7 +33,7 @@ def is_feasible(
     except backends.NoSolution:
         return False
     except SolverError:
-        pass
+        return None
     return True
 
 
@@ -89,7 +88,7 @@ def unbounded(
     conic = extensive.conic(program.cost + program.terminal)
     fix(conic, program.columns(Kind.STATE), state)
     conic.cost /= abs(conic.cost[1:]).max() or 1.0
-    if _solves(lambda: backends.solve(conic)):
+    if _solves(conic) or not stage.recourse.size:
         return SolverError(
             f"Stage {t} could not be solved at {where}: its numbers differ by too many powers of "
             "ten. Rescale the model, or lower its largest penalty."
@@ -101,7 +100,7 @@ def unbounded(
         own = extensive.columns(marked) > 0
         low, high = (np.where(own, s.clip(-_FAR, _FAR), s) for s in (conic.low, conic.high))
         walled = replace(conic, low=low, high=high)
-        if name in stage.recourse.shapes and _solves(lambda p=walled: backends.solve(p)):
+        if name in stage.recourse.shapes and _solves(walled):
             culprits.append(name)
     names = ", ".join(f"'{name}'" for name in culprits or stage.recourse.shapes)
     return ModelError(
@@ -110,9 +109,9 @@ def unbounded(
     )
 
 
-def _solves(attempt: Callable[..., object]) -> bool:
+def _solves(conic: backends.Conic) -> bool:
     try:
-        attempt()
+        backends.solve(conic)
     except (backends.NoSolution, SolverError):
         return False
     return True

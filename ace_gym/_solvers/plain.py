@@ -62,7 +62,7 @@ class PlainBellman:
 
         Each next state is a convex combination of points near the one that `answer` reaches.
         """
-        modes = np.flatnonzero(future.weights[mode])
+        modes = np.flatnonzero(future.weights[mode]).tolist()
         if not len(modes):
             return answer.value
         if not future.points.counts[modes].all():
@@ -97,7 +97,7 @@ class PlainBellman:
 
 
 def _nearby(future: Future, mode: int, states: Floats) -> list[np.ndarray]:
-    """Return for each state the points of its facet and those just above it; all, if it has none."""
+    """Return each state's facet and the points just above it; all points, if it has no facet."""
     points = future.points.of(mode)
     found = lowest_mixes(future.points, mode, states, 0.0)
     chosen, extra = [], 4 * points.shape[1]
@@ -163,7 +163,7 @@ class _Model:
             raise SolverError(f"The cuts did not settle in {_ROUNDS} rounds.")
         self._drop_slack_rows(solution)
         bound = solution.bound * self._unit
-        value = self._cost @ v + program.probabilities @ ahead
+        value = float(self._cost @ v + program.probabilities @ ahead)
         value += self._steepness * solution.miss + 1e-15 * (abs(self._cost) @ abs(v) + abs(value))
         cut = np.concatenate([[bound[known] @ v[known]], bound[states]])
         return Answer(value, cut, v[states], v[program.columns(Kind.ACTION)], reached)
@@ -171,7 +171,7 @@ class _Model:
     def _ahead(self, future: Future, reached: Floats) -> tuple[Floats, Floats]:
         """Return the expected lower envelope at each next state, and its plane there."""
         values, planes = np.zeros(len(reached)), np.zeros((len(reached), reached.shape[1] + 1))
-        for m in np.flatnonzero(future.weights[self._mode]):
+        for m in np.flatnonzero(future.weights[self._mode]).tolist():
             found = highest_cuts(future.cuts, m, reached)
             values += future.weights[self._mode, m] * found.values
             planes += future.weights[self._mode, m] * found.planes
@@ -179,12 +179,20 @@ class _Model:
 
     def _rows(self, planes: Floats) -> Any:
         """Return theta >= each outcome's plane at its next state."""
-        count, size = len(planes), planes.shape[1] - 1
-        parts = (planes[:, 1:].ravel(), np.arange(count * size), np.arange(count + 1) * size)
-        ahead = sparse.csr_array(parts) @ self._moves
-        ahead = ahead + widened(sparse.csr_array(planes[:, :1]), len(self._cost))
-        thetas = sparse.eye_array(self._shares.shape[0])
-        return sparse.hstack([-(self._shares @ ahead) / self._unit, thetas], format="csr")
+        moves, shares = self._moves, self._shares.tocoo()
+        size, width = planes.shape[1] - 1, len(self._cost)
+        outcome, entry = np.divmod(
+            np.repeat(np.arange(moves.shape[0]), np.diff(moves.indptr)), size
+        )
+        weights, thetas = -shares.data / self._unit, np.arange(shares.shape[0])
+        values = [
+            weights[outcome] * planes[outcome, 1 + entry] * moves.data,
+            weights * planes[:, 0],
+        ]
+        rows = np.concatenate([shares.row[outcome], shares.row, thetas])
+        columns = np.concatenate([moves.indices, np.zeros(len(planes), dtype=int), width + thetas])
+        entries = np.concatenate([*values, np.ones(len(thetas))]), (rows, columns)
+        return sparse.csr_array(entries, shape=(len(thetas), width + len(thetas)))
 
     def _drop_slack_rows(self, solution: Solution) -> None:
         conic: Conic = self._conic

@@ -49,7 +49,7 @@ def into_domain(domain: Domain, state: Floats) -> Floats | None:
     if domain.program is None or not domain.curved:
         return nearest_point(domain.walls, state)
     conic, columns = Extensive(domain.program, 0).conic(), domain.program.columns(Kind.STATE)
-    return nearest_in(conic, columns, state, np.ones(len(state)))
+    return Projector(conic, columns, np.ones(len(state))).nearest(state)
 
 
 def lowest_along(domain: Domain, direction: Floats) -> float:
@@ -61,13 +61,18 @@ def lowest_along(domain: Domain, direction: Floats) -> float:
     return float(solution.bound @ solution.v)
 
 
-def nearest_in(
-    conic: backends.Conic, columns: slice, target: Floats, weights: Floats
-) -> Floats | None:
-    """Return the feasible values of `columns` that minimise `weights @ (x - target)**2`."""
-    distance = np.zeros(len(conic.cost))
-    distance[columns], conic.cost[columns] = weights, -2 * weights * target
-    try:
-        return backends.solve(conic, distance).v[columns]
-    except backends.NoSolution:
-        return None
+class Projector:
+    """Finds the feasible values of some columns that minimise `weights @ (x - target)**2`."""
+
+    def __init__(self, conic: backends.Conic, columns: slice, weights: Floats) -> None:
+        self.conic, self._columns, self._weights = conic, columns, weights
+        distance = np.zeros(len(conic.cost))
+        distance[columns] = weights
+        self._solver = backends.Clarabel(conic, distance)
+
+    def nearest(self, target: Floats) -> Floats | None:
+        self.conic.cost[self._columns] = -2 * self._weights * target
+        try:
+            return self._solver.solve().v[self._columns]
+        except backends.NoSolution:
+            return None

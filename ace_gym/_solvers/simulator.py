@@ -15,10 +15,11 @@ from ace_gym._model.stage_model import StageModel
 from ace_gym._solvers import backends, diagnosis
 from ace_gym._solvers.dense import MOST_VARIABLES, dense_rows, solve_dense
 from ace_gym._solvers.extensive import Extensive, fix
-from ace_gym._solvers.projection import nearest_in, nearest_point
+from ace_gym._solvers.projection import Projector, nearest_point
 
 # An action that the projection let through may miss a row by this much.
 _TOLERATED = 1e-7
+_MOST_KEPT = 256  # conic programs, each for one outcome
 _CELLS = 2**22  # of the arrays that one kernel call takes
 
 
@@ -131,6 +132,8 @@ class _Completion:
         self._program, self._keep, self._cost, self._own = program, keep, cost, own
         curved = any(c.kind != "square" and keep[c.rows.start] for c in program.cones)
         self._dense = not curved and len(own) <= MOST_VARIABLES
+        self._held = np.setdiff1d(np.arange(program.width), own)
+        self._kept: dict[tuple[int, int], backends.Clarabel] = {}
         self._tables = (*dense_rows(program, keep), cost)
 
     def solve(self, vectors: Floats, places: Ints, outcomes: Ints) -> Bools:
@@ -151,15 +154,21 @@ class _Completion:
         return self._plainly(vector, place, outcome, None) is not None
 
     def _plainly(self, vector: Floats, place: int, k: int, cost: Floats | None) -> Floats | None:
-        conic = Extensive(self._program, place, np.array([k]), self._keep).conic(cost)
-        held = np.setdiff1d(np.arange(len(vector)), self._own)
-        fix(conic, held, vector[held])
-        conic.cost[held] = 0
-        conic.cost /= abs(conic.cost).max() or 1.0
+        solver: Any = None if cost is None else self._kept.pop((place, k), None)
+        if solver is None:
+            conic = Extensive(self._program, place, np.array([k]), self._keep).conic(cost)
+            fix(conic, self._held, vector[self._held])
+            conic.cost[self._held] = 0
+            conic.cost /= abs(conic.cost).max() or 1.0
+            solver = (backends.Clarabel if conic.cones else backends.Highs)(conic)
+        fix(solver.program, self._held, vector[self._held])
         try:
-            return backends.solve(conic).v
+            return solver.solve().v
         except backends.NoSolution:
             return None
+        finally:
+            if cost is not None and solver.program.cones and len(self._kept) < _MOST_KEPT:
+                self._kept[place, k] = solver
 
 
 class _Parts:
@@ -172,7 +181,8 @@ class _Parts:
         self._columns = program.columns(Kind.ACTION)
         spans = (program.high - program.low)[self._columns]
         self._spans = np.where(spans > 0, spans, 1.0)
-        self._used = program.rows.any(axis=(0, 1))
+        self._used = np.asarray(program.rows.any(axis=(0, 1)))
+        self._projectors: dict[int, Projector] = {}
         # Constraints that no recourse takes part in were the projection's business.
         settled = np.isin(program.origin, program.origin[self._used[:, self._recourse].any(axis=1)])
         self._settled = np.where(program.role < Role.COST, settled, program.role == Role.COST)
@@ -201,21 +211,33 @@ class _Parts:
         if program.limits[program.linear :].any() or program.width - self._first > MOST_VARIABLES:
             return None
         alone = ~program.late & ~self._used[:, self._first :].any(axis=1)
-        return tuple(dense_rows(program, program.limits & mask)[0] for mask in (alone, ~alone))
+        own, others = (dense_rows(program, program.limits & mask)[0] for mask in (alone, ~alone))
+        return own, others
 
     def project(self, state: Floats, action: Floats, place: int) -> Floats | None:
         program = self.program
         target = program.scaled(Kind.ACTION, action)
         point = None if self._limits is None else self._by_cuts(state, target, place, *self._limits)
         if point is None:
-            conic = Extensive(program, place, keep=program.limits).conic()
-            fix(conic, program.columns(Kind.STATE), state)
-            point = nearest_in(conic, self._columns, target, self._spans**-2)
+            point = self._by_clarabel(state, target, place)
             if point is None:
                 return None
             if abs(point - target).max(initial=0) < 1e-7:
                 return action
         return action if point is target else program.physical(Kind.ACTION, point)
+
+    def _by_clarabel(self, state: Floats, target: Floats, place: int) -> Floats | None:
+        program, states = self.program, self.program.columns(Kind.STATE)
+        # A projector is out of the cache while in use, so no two threads share one.
+        if (projector := self._projectors.pop(place, None)) is None:
+            conic = Extensive(program, place, keep=program.limits).conic()
+            fix(conic, states, state)
+            projector = Projector(conic, self._columns, self._spans**-2)
+        fix(projector.conic, states, state)
+        point = projector.nearest(target)
+        if len(self._projectors) < _MOST_KEPT:
+            self._projectors[place] = projector
+        return point
 
     def _by_cuts(
         self, state: Floats, target: Floats, place: int, alone: Floats, others: Floats
