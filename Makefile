@@ -31,7 +31,7 @@ speed: $(VENV)/.dev
 	$(BIN)/python -m experiments.speed
 
 experiments: $(VENV)/.base
-	for name in paper published rules convergence scaling env_bounds env_speed; do \
+	for name in paper published rules convergence env_bounds env_speed plots; do \
 		$(BIN)/python -m experiments.$$name || exit 1; done
 
 $(BIN)/python:

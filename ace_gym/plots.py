@@ -90,6 +90,8 @@ def policy(
     stage = grid.stage
     labels = stage.actions.labels()
     shown = _places(labels, labels if action is None else [action], "action")
+    if not shown:
+        raise ModelError("The problem has no action to draw.")
     place = grid.mode * stage.observed + stage.seen.probabilities[: stage.observed].argmax()
     likeliest = stage.seen.layout.unpack(stage.seen.values[place])
     _, seen = arguments.seen_in(agent.problem, t, likeliest | dict(observed or {}), grid.mode)
@@ -181,7 +183,7 @@ class _Grid:
         states = np.tile(self._held, (count ** len(self.entries), 1))
         states[:, self.entries] = np.column_stack([a.ravel() for a in np.meshgrid(*self.lines)])
         scaled, walls = domain.scaled(states), agent._value.polytope(self._t).walls
-        self._inside = (walls[:, 0] + scaled @ walls[:, 1:].T >= -1e-12).all(axis=1)
+        self._inside = (walls[:, 0] + scaled @ walls[:, 1:].T).min(axis=1) >= -1e-12
         self.scaled = scaled[self._inside]
         if not len(self.scaled):
             raise ModelError(
@@ -202,8 +204,8 @@ class _Grid:
         mode = [f"mode {self.mode}"] if self.stage.modes > 1 else []
         title = ", ".join(filter(None, [f"{what} in stage {self._t}", *mode, *given, *held]))
         ax.set_title(title, wrap=True, parse_math=False)
-        for put, entry in zip((ax.set_xlabel, ax.set_ylabel), self.entries, strict=False):
-            put(self._labels[entry], parse_math=False)
+        for axis, entry in zip((ax.xaxis, ax.yaxis), self.entries, strict=False):
+            axis.set_label_text(self._labels[entry], parse_math=False)
         return ax
 
 

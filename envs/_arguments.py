@@ -1,12 +1,11 @@
 """Checks on the arguments of a shipped environment."""
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ace_gym import _limits
+from ace_gym import _checks, _limits
 from ace_gym._arrays import Floats
 from ace_gym._errors import ModelError
 from ace_gym._model.layout import as_floats
@@ -21,20 +20,19 @@ def flag(name: str, value: object) -> bool:
 
 
 def whole(name: str, value: Any, least: int = 1, most: int = _limits.HORIZON) -> int:
-    if not _is_number(value) or not value >= least or value % 1 != 0:
-        raise ModelError(f"{name} must be a whole number of at least {least}: got {value!r}.")
-    _limits.check(int(value), most, name, "Choose a smaller one.")
-    return int(value)
+    value = _checks.whole(value, name, least)
+    _limits.check(value, most, name, "Choose a smaller one.")
+    return value
 
 
 def number(name: str, value: Any, least: float = 0, most: float = _LARGEST) -> float:
-    if not _is_number(value) or not least <= value <= most:
+    if not _checks.is_number(value) or not least <= value <= most:
         raise ModelError(f"{name} must be a number from {least:g} to {most:g}: got {value!r}.")
     return float(value)
 
 
 def positive(name: str, value: Any, most: float = _LARGEST) -> float:
-    if not _is_number(value) or not 0 < value <= most:
+    if not _checks.is_number(value) or not 0 < value <= most:
         raise ModelError(f"{name} must be a number above 0 and at most {most:g}: got {value!r}.")
     return float(value)
 
@@ -59,7 +57,3 @@ def numbers(
     if len(outside := array[(array < least) | (array > _LARGEST)]):
         raise ModelError(f"{name} must lie from {least:g} to {_LARGEST:g}: got {outside[0]:g}.")
     return array
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)

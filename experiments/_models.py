@@ -39,12 +39,12 @@ def station_hour(customers: Floats, price: float) -> StageFunction:
     return stage
 
 
-def bowl(dimension: int) -> ace.Problem:
-    """One stage whose cost-to-go is the squared length of the state, on the unit cube."""
+def bowl(dimension: int, cost: Callable[[cp.Expression], cp.Expression]) -> ace.Problem:
+    """One stage whose cost-to-go is `cost`, on the unit cube."""
 
     def stage(s: ace.Stage) -> None:
         x = s.state("x", low=0, high=1, initial=np.zeros(dimension))
-        s.cost(cp.sum_squares(x))
+        s.cost(cost(x))
         s.next(x=x)
 
     return ace.Problem(stage, horizon=1)

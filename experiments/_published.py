@@ -66,7 +66,7 @@ def capacity_expansion(horizon: int, shortfall_cost: float) -> ace.Problem:
 
 def two_dams(rain: bool) -> ace.Problem:
     prices = [[1], [2, 1], [3, 4]]
-    transitions = [[[0.6, 0.4]], [[0.6, 0.4], [0.3, 0.7]], [[1], [1]]]
+    transitions: list[list[list[float]]] = [[[0.6, 0.4]], [[0.6, 0.4], [0.3, 0.7]], [[1], [1]]]
 
     def stage(s: ace.Stage) -> None:
         level = s.state("level", 0, 200, initial=[200, 200])

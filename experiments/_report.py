@@ -9,6 +9,7 @@ from ace_gym._solvers.threads import default_threads
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
+IMAGES = DOCS / "images"
 RESULTS = ROOT / "experiments" / "results"
 
 

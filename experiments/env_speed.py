@@ -15,23 +15,14 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 import ace_gym as ace
+from ace_gym._agent.arguments import problem_of
 from ace_gym._gym.registry import SHIPPED
+from experiments._models import shop
 from experiments._report import DOCS, machine, publish, table
 
 PAGE = DOCS / "environments" / "README.md"
 COPIES = 1024
 SECONDS = 0.3  # of one run, at least
-
-
-def shop(s: ace.Stage) -> None:
-    """Inventory as a user would write it, with no closed form to step by."""
-    stock = s.state("stock", low=0, high=15, initial=0)
-    order = s.action("order", low=0, high=15)
-    demand = s.noise("demand", np.arange(100) / 10)
-    sold = s.recourse("sold", low=0, high=15)
-    s.require(stock + order <= 15, sold <= demand)
-    s.cost(2 * order + 4 * (demand - sold) + 0.2 * (stock + order - sold))
-    s.next(stock=stock + order - sold)
 
 
 def rate(episode: Callable[[], int]) -> float:
@@ -47,13 +38,15 @@ def rate(episode: Callable[[], int]) -> float:
 
 
 def measure(env: gym.Env | VectorEnv) -> str:
-    horizon, copies = env.unwrapped.problem.horizon, getattr(env, "num_envs", 1)
+    horizon, copies = problem_of(env).horizon, getattr(env, "num_envs", 1)
     rng = np.random.default_rng(0)
     env.reset(seed=0)
 
     def episode() -> int:
         env.reset()
-        for action in rng.uniform(-1, 1, (horizon, *env.action_space.shape)).astype(np.float32):
+        for action in rng.uniform(-1, 1, (horizon, *np.shape(env.action_space.sample()))).astype(
+            np.float32
+        ):
             env.step(action)
         return horizon * copies
 
@@ -63,8 +56,8 @@ def measure(env: gym.Env | VectorEnv) -> str:
 def main() -> None:
     rows = [[f"`{i}`", measure(gym.make(i)), measure(gym.make_vec(i, COPIES))] for i in SHIPPED]
     problem = ace.Problem(shop, horizon=10)
-    own = ace.ProblemEnv(problem), ace.ProblemVectorEnv(problem, COPIES)
-    rows.append(["Inventory as your own `Problem`", *map(measure, own)])
+    own = measure(ace.ProblemEnv(problem)), measure(ace.ProblemVectorEnv(problem, COPIES))
+    rows.append(["Inventory as your own `Problem`", *own])
     header = ["Steps a second", "One environment", f"A vector of {COPIES:,}"]
     publish(PAGE, "env-speed", f"{table(header, rows)}\n\nMeasured on {machine()}.")
 

@@ -22,6 +22,7 @@ from ace_gym._agent.results import Bounds, Round, Status
 from ace_gym._agent.run import Memory, Run, Stop
 from ace_gym._agent.store import Checkpoint, Store
 from ace_gym._arrays import Floats
+from ace_gym._checks import non_negative, whole
 from ace_gym._envelopes.rules import widest_gap
 from ace_gym._errors import ModelError, RecourseWarning, suggest
 from ace_gym._gym.env import ProblemEnv
@@ -62,8 +63,8 @@ class ACE:
         problem = arguments.problem_of(problem_or_env)
         if solver not in _SOLVERS:
             raise ModelError(f"There is no solver {solver!r}. {suggest(solver, _SOLVERS)}")
-        threads = default_threads() if threads is None else arguments.whole(threads, "threads", 1)
-        rng = np.random.default_rng(None if seed is None else arguments.whole(seed, "seed", 0))
+        threads = default_threads() if threads is None else whole(threads, "threads", 1)
+        rng = np.random.default_rng(None if seed is None else whole(seed, "seed", 0))
         store = Store(problem) if checkpoint is None else Checkpoint(problem, checkpoint)
         kernels.load()
         self._env = problem_or_env if isinstance(problem_or_env, gym.Env) else None
@@ -104,13 +105,15 @@ class ACE:
         Raises:
             InfeasibleError: Some state of the domain has no feasible action.
         """
-        tolerance = arguments.non_negative(tolerance, "tolerance")
-        budget = None if budget is None else arguments.whole(budget, "budget", 1)
+        tolerance = non_negative(tolerance, "tolerance")
+        budget = None if budget is None else whole(budget, "budget", 1)
         if rule not in RULES:
             raise ModelError(f"There is no rule {rule!r}. {suggest(rule, RULES)}")
         if tolerance == 0 and budget is None:
             raise ModelError("A tolerance of 0 may never be met. Raise it, or give a budget.")
-        return self._train(lambda run: partition(run, tolerance, budget, RULES[rule]), progress_bar)
+        return self._train(
+            "partition", lambda run: partition(run, tolerance, budget, RULES[rule]), progress_bar
+        )
 
     def refine(
         self,
@@ -124,12 +127,12 @@ class ACE:
 
         `env` is by default the one that the agent was made from, or else the problem's own.
         """
-        episodes = arguments.whole(episodes, "episodes", 0)
-        tolerance = arguments.non_negative(tolerance, "tolerance")
+        episodes = whole(episodes, "episodes", 0)
+        tolerance = non_negative(tolerance, "tolerance")
         if env is None:
             env = ProblemEnv(self.problem) if self._env is None else self._env
         return self._train(
-            lambda run: refine(run, self._policy, env, episodes, tolerance), progress_bar
+            "refine", lambda run: refine(run, self._policy, env, episodes, tolerance), progress_bar
         )
 
     def learn(
@@ -150,17 +153,21 @@ class ACE:
             time_limit: In seconds.
             callback: Called with the agent after each round. Returning False stops training.
         """
-        gap = arguments.non_negative(gap, "gap")
+        gap = non_negative(gap, "gap")
         if total_timesteps is not None:
-            total_timesteps = arguments.whole(total_timesteps, "total_timesteps", 0)
+            total_timesteps = whole(total_timesteps, "total_timesteps", 0)
         if time_limit is not None:
-            time_limit = arguments.non_negative(time_limit, "time_limit")
+            time_limit = non_negative(time_limit, "time_limit")
             time_limit = None if time_limit == np.inf else time_limit
         if callback is not None and not callable(callback):
             raise ModelError(f"callback must be a function of the agent: got {callback!r}.")
         on_round = None if callback is None else lambda: callback(self)
         return self._train(
-            lambda run: learn(run, gap, total_timesteps), progress_bar, time_limit, on_round
+            "learn",
+            lambda run: learn(run, gap, total_timesteps),
+            progress_bar,
+            time_limit,
+            on_round,
         )
 
     def bounds(self, state: Named | None = None, t: int = 0, mode: Mode = None) -> Bounds:
@@ -253,10 +260,11 @@ class ACE:
         return f"ACE({self.problem!r}, status={self.status}, bounds={tuple(self.bounds())})"
 
     def _stage(self, t: int) -> int:
-        return arguments.whole(t, "The stage t", 0, self.problem.horizon - 1)
+        return whole(t, "The stage t", 0, self.problem.horizon - 1)
 
     def _train(
         self,
+        name: str,
         verb: Callable[[Run], Status],
         progress_bar: bool,
         time_limit: float | None = None,
@@ -279,5 +287,5 @@ class ACE:
                 memory.status = status
                 run.record()
             if show:
-                show(status.value, 1.0)
+                show(f"{name}: {status}", 1.0)
         return self

@@ -1,12 +1,12 @@
 """Checks on what users pass to the agent."""
 
 from collections.abc import Mapping
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from ace_gym._arrays import Floats
+from ace_gym._checks import whole
 from ace_gym._errors import ModelError, suggest
 from ace_gym._model.problem import Problem
 from ace_gym._model.stage_model import StageModel
@@ -24,21 +24,6 @@ def problem_of(problem_or_env: Any) -> Problem:
             "ace.Problem(stage, horizon), or gym.make('ace/Inventory-v0')."
         )
     return problem
-
-
-def whole(value: Any, name: str, least: int, most: float = np.inf) -> int:
-    """Return a whole number in range. A float such as 1e5 will do."""
-    exact = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if not exact or isinstance(value, bool) or not least <= value <= most:
-        span = f"of at least {least}" if most == np.inf else f"from {least} to {most}"
-        raise ModelError(f"{name} must be a whole number {span}: got {value!r}.")
-    return int(value)
-
-
-def non_negative(value: Any, name: str) -> float:
-    if not isinstance(value, Real) or not float(value) >= 0:
-        raise ModelError(f"{name} must be a number of at least 0: got {value!r}.")
-    return float(value)
 
 
 def state_in(problem: Problem, t: int, state: Mapping[str, Any] | None) -> Floats:
@@ -91,11 +76,10 @@ def seen_in(
     seen = layout.pack(certain | given)
     if by_value:
         for chain in stage.chains:
-            table = chain.values.reshape(len(chain.values), -1)
-            distances = np.linalg.norm(table - seen[layout.slices[chain.name]], axis=1)
-            if (table == table[distances.argmin()]).all(axis=1).sum() > 1:
+            nearest = chain.nearest(seen[layout.slices[chain.name]])
+            if (chain.values[nearest[1:]] == chain.values[nearest[0]]).all() and len(nearest) > 1:
                 raise ModelError(f"Several modes of '{chain.name}' have that value. Give mode=.")
-            joint = joint * len(table) + int(distances.argmin())
+            joint = joint * len(chain.values) + int(nearest[0])
     return joint, seen
 
 

@@ -59,7 +59,7 @@ def _plan(run: Run, allowed: float) -> tuple[int, int]:
 
 
 def count_episodes(run: Run, episodes: int, timesteps: int) -> None:
-    """Count a round's episodes, and refresh the points each time that the total has grown enough."""
+    """Count a round's episodes, and refresh the points whenever the total has grown enough."""
     memory = run.memory
     before = memory.episodes
     memory.episodes += episodes

@@ -27,7 +27,7 @@ def demo(
     if out.suffix.lower() not in (".png", ".jpg", ".jpeg", ".pdf", ".svg"):
         raise DataError(f"{out} is no picture's name. End it in .png, .jpg, .pdf or .svg.")
     env: Any = registry.make("ace/BatteryStation-v0")
-    station = env.unwrapped.spec.kwargs
+    station = env.unwrapped.problem._shipped[1]
     typer.echo(
         f"A swap station with {station['batteries']} batteries and {station['chargers']} chargers "
         "buys a day's power at Danish prices. Costs are in EUR."
@@ -47,7 +47,7 @@ def demo(
     for name, policy in policies.items():
         result = ace.evaluate(policy, env, _EPISODES, seed, reference=agent)
         mean, gap = f"{result.cost:.1f} ± {result.stderr:.1f}", result.gap or 0.0
-        above = f"{gap:.2f} ± {result.gap_stderr:.2f} ({gap / bounds.lower:.1%})"
+        above = f"{gap:.3f} ± {result.gap_stderr:.3f} ({gap / bounds.lower:.2%})"
         typer.echo(f"{name:16}{mean:>20}{above:>26}")
     days = {name: _play_day(env, policy, seed) for name, policy in policies.items()}
     _draw(station, days, out)

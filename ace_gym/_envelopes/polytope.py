@@ -53,20 +53,13 @@ class Polytope:
 
     def _close_in(self, corners: Floats) -> None:
         """Cut off the corners that are furthest outside a curved domain, by tangent planes."""
-        inside: set[bytes] = set()
+        domain = self.domain
+        misses: dict[bytes, float] = {}
         for _ in range(_MOST_TANGENTS):
-            outside = []
             for corner in corners:
-                if corner.tobytes() not in inside:
-                    if self.domain.violation(self.domain.physical(corner)) is None:
-                        inside.add(corner.tobytes())
-                    else:
-                        outside.append(corner)
-            if not outside:
-                break
-            centre = corners.mean(axis=0)
-            corner = max(outside, key=lambda c: float(np.linalg.norm(c - centre)))
-            wall = _tangent(self.domain, corner)
+                if corner.tobytes() not in misses:
+                    misses[corner.tobytes()] = domain.misses(domain.physical(corner)).max()
+            wall = _tangent(domain, max(corners, key=lambda corner: misses[corner.tobytes()]))
             clipped = None if wall is None else _clip(corners, self.walls, wall)
             if wall is None or clipped is None or not 0 < len(clipped) <= _limits.CORNERS:
                 break

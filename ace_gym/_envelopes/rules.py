@@ -92,15 +92,24 @@ def _spread_out(states: Floats, facets: Ints, solved: set[bytes], most: int) -> 
 
 
 def by_sections(target: Target, corners: Floats, values: Floats) -> float:
-    """The paper's Algorithm 1: split each simplex at its worst point. Return the error.
+    """Run the paper's Algorithm 1, and return the error."""
+    if target.polytope.simplices is None:
+        return np.inf
+    worst = 0.0
+    for earlier, section in sorted(sections_of(target, corners, values), key=lambda p: -p[0]):
+        if earlier > worst:  # later cuts may have narrowed it since
+            worst = max(worst, min(earlier, worst_point(section, target.cuts)[0]))
+    return worst
+
+
+def sections_of(target: Target, corners: Floats, values: Floats) -> list[tuple[float, Floats]]:
+    """Split each simplex at its worst point, and return the finished sections with their errors.
 
     A section is an array with one row (value, state) per vertex.
     """
-    if target.polytope.simplices is None:
-        return np.inf
     points = np.column_stack([values, corners])
     solved = {point[1:].round(12).tobytes(): point for point in points}
-    pending = [points[list(simplex)] for simplex in target.polytope.simplices]
+    pending = [points[list(simplex)] for simplex in target.polytope.simplices or []]
     finished: list[tuple[float, Floats]] = []
     # Splitting can go on for ever without a new cut, so the budget limits the sections too.
     most = min(len(pending) + 30 * target.budget, _MOST_SECTIONS)
@@ -120,12 +129,7 @@ def by_sections(target: Target, corners: Floats, values: Floats) -> float:
                 finished.append((error, section))
             else:
                 pending += split(section, weights, solved[key])
-    # Later cuts may have narrowed a section that was finished earlier.
-    worst = 0.0
-    for earlier, section in sorted(finished, key=lambda pair: -pair[0]):
-        if earlier > worst:
-            worst = max(worst, min(earlier, worst_point(section, target.cuts)[0]))
-    return worst
+    return finished
 
 
 def split(section: Floats, weights: Floats, point: Floats) -> list[Floats]:

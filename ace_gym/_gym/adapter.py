@@ -12,7 +12,6 @@ from ace_gym._errors import InfeasibleError, ModelError
 from ace_gym._gym.codec import Codec, Scaled
 from ace_gym._gym.dynamics import SolvedDynamics
 from ace_gym._gym.inputs import NoEpisodeError, read_actions, read_problem
-from ace_gym._gym.paths import nearest_modes
 
 if TYPE_CHECKING:
     from ace_gym._model.problem import Problem
@@ -109,9 +108,7 @@ class AdaptedEnv(gym.Wrapper, gym.utils.RecordConstructorArgs):
             ) from None
         mode = 0
         for chain in stage.chains:
-            mode = (
-                mode * len(chain.values) + nearest_modes(chain, seen[layout.slices[chain.name]])[0]
-            )
+            mode = mode * len(chain.values) + chain.nearest(seen[layout.slices[chain.name]])[0]
         self._t, self._modes, self._seen = t, np.array([mode]), seen[None]
         self._states = np.clip(states, stage.states.low, stage.states.high)[None]
         observation = self._codec.encode(min(t, horizon), self._states, self._modes, self._seen)

@@ -74,12 +74,6 @@ class PathSampler:
         return slice(int(found[0]), int(found[-1]) + 1) if len(found) else slice(0, 0)
 
 
-def nearest_modes(chain: Noise, value: Floats) -> Ints:
-    """Return the modes whose values are closest to `value`: several only if they tie."""
-    distances = ((chain.values.reshape(len(chain.values), -1) - value) ** 2).sum(axis=1)
-    return np.flatnonzero(distances == distances.min())
-
-
 def _thresholds(probabilities: Floats) -> Floats:
     """Return cumulative probabilities along the last axis, ending where no uniform can pass."""
     cumulative = np.cumsum(probabilities, axis=-1)
@@ -125,6 +119,6 @@ class _Chain:
                 steps = self._steps[self._places[t - 1]][modes[t - 1]]
                 modes[t] = (steps <= uniforms[t, :, None]).sum(axis=1)
             if given is not None:
-                nearest = nearest_modes(self._versions[place], given[t])
+                nearest = self._versions[place].nearest(given[t])
                 modes[t, ~np.isin(modes[t], nearest)] = nearest[0]
         return modes

@@ -140,18 +140,17 @@ class ConicReader(AffineReader):
 
     def _by_cvxpy(self, atom: Atom, args: list[Form], kind: Kind) -> Form:
         """Take an atom's conic form from CVXPY, with stand-ins for its arguments."""
-        stand_ins = []
-        for node, form in zip(atom.args, args, strict=True):
-            if form.decides or node.parameters():
-                stand_in = (cp.Variable if form.decides else cp.Parameter)(node.shape)
-                self.bind(stand_in, form)
-                stand_ins.append(stand_in)
-            else:
-                stand_ins.append(node)
-        copy = atom.copy(stand_ins)
+        copy = atom.copy(self._stand_ins(atom, args, signed=False))
+        if not copy.is_dcp():  # xexp(x), say, is convex only because x >= 0
+            copy = atom.copy(self._stand_ins(atom, args, signed=True))
         convex = copy.is_convex()
         probe = cp.Problem(cp.Minimize(0), [copy <= 0 if convex else copy >= 0])
-        *definitions, last = Dcp2Cone().apply(probe)[0].constraints
+        try:
+            *definitions, last = Dcp2Cone().apply(probe)[0].constraints
+        except (ValueError, TypeError, NotImplementedError) as error:
+            raise ModelError(
+                f"CVXPY has no conic form for {show(atom)}: {error}. Use other atoms."
+            ) from error
         limits, self._auxiliary = self._limits, kind
         self._limits = limits or bool(copy.domain)  # log(x), say, also requires x >= 0
         if any(leaf.value is None and self.read(leaf).late for leaf in copy.parameters()):
@@ -161,6 +160,16 @@ class ConicReader(AffineReader):
         form = self.read(last.args[0 if convex else 1])
         self._limits = limits
         return form.reshape(atom.shape)
+
+    def _stand_ins(self, atom: Atom, args: list[Form], signed: bool) -> list[cp.Expression]:
+        stand_ins = list(atom.args)
+        for i, (node, form) in enumerate(zip(atom.args, args, strict=True)):
+            if form.decides or node.parameters():
+                sign = "nonneg" if node.is_nonneg() else "nonpos" if node.is_nonpos() else None
+                marks = {sign: True} if signed and sign else {}
+                stand_ins[i] = (cp.Variable if form.decides else cp.Parameter)(node.shape, **marks)
+                self.bind(stand_ins[i], form)
+        return stand_ins
 
     def _cvxpy_variable(self, variable: cp.Variable) -> Form:
         """Give columns to a variable that CVXPY made for a conic form."""

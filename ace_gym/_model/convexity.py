@@ -96,5 +96,7 @@ def _remedy(term: Any, otherwise: str) -> str:
                 f"{show(node)} multiplies two variables. Write a square as cp.square or "
                 "cp.quad_form; for a share of a quantity, make the amount itself the action."
             )
+        if isinstance(getattr(node, "p", None), cp.Parameter):
+            return "The exponent of a power must be a plain number, not noise or a parameter."
         pending += node.args
     return otherwise

@@ -8,6 +8,7 @@ from scipy.integrate import quad
 
 from ace_gym import _limits
 from ace_gym._arrays import Floats
+from ace_gym._checks import whole
 from ace_gym._errors import ModelError
 
 _TAIL = 1e-12  # the mass of a countable distribution's far tails, which joins the end points
@@ -23,8 +24,7 @@ def discretize(distribution: Any, points: int) -> tuple[Floats, Floats]:
 
     A discrete distribution with at most `points` values keeps them, and slices of one value merge.
     """
-    if not isinstance(points, int | np.integer) or points < 1:
-        raise ModelError(f"points must be a whole number of at least 1: got {points!r}.")
+    points = whole(points, "points", 1)
     _limits.check(points, _limits.OUTCOMES, "The number of points", "Ask for fewer.")
     try:
         mean = distribution.mean()

@@ -78,16 +78,17 @@ class Domain:
         if not self.curved and (faces[:, 0] + faces[:, 1:] @ self.scaled(state) >= -allowed).all():
             return None
         # Rounding explains a miss no larger than nudging each entry in turn can cause.
-        misses = self._misses(state)
+        misses = self.misses(state)
         if (misses <= 0).all():
             return None
-        nudged = np.array([self._misses(state + step) for step in np.diag(slack)])
-        back = np.array([self._misses(state - step) for step in np.diag(slack)])
+        nudged = np.array([self.misses(state + step) for step in np.diag(slack)])
+        back = np.array([self.misses(state - step) for step in np.diag(slack)])
         explained = np.nan_to_num(np.fmax(abs(nudged - misses), abs(back - misses))).sum(axis=0)
         broken = ~(misses <= explained)
         return show(self._trace.domain[int(broken.argmax())]) if broken.any() else None
 
-    def _misses(self, state: Floats) -> Floats:
+    def misses(self, state: Floats) -> Floats:
+        """Return by how much a physical state breaks each constraint on states alone."""
         reader = AffineReader()
         named = {n: forms.constant(np.asarray(v)) for n, v in self.states.unpack(state).items()}
         bind_states(reader, self._trace, named)
@@ -95,7 +96,7 @@ class Domain:
         with np.errstate(all="ignore"):
             for constraint in self._trace.domain:
                 values = [reader.read(arg).data[0, 0, 0] for arg in constraint.args]
-                if not all(np.isfinite(value).any() for value in values):
+                if not all(np.isfinite(value).all() for value in values):
                     misses.append(np.inf)
                     continue
                 numeric = constraint.copy([cp.Constant(value) for value in values])

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ace_gym._arrays import Floats
+from ace_gym._arrays import Floats, Ints
 from ace_gym._errors import ModelError
 from ace_gym._model.layout import Layout, as_floats
 
@@ -26,6 +26,11 @@ class Noise:
     probabilities: Floats
     transition: Floats | None = None
     initial: int = 0
+
+    def nearest(self, value: Floats) -> Ints:
+        """Return the rows that are closest to a flat `value`: several only if they tie."""
+        distances = ((self.values.reshape(len(self.values), -1) - value) ** 2).sum(axis=1)
+        return np.flatnonzero(distances == distances.min())
 
 
 def independent_noise(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ace_gym import _limits
+from ace_gym._checks import whole
 from ace_gym._errors import ModelError
 from ace_gym._model.compile import Recipe
 from ace_gym._model.convexity import check_convexity
@@ -96,9 +97,9 @@ def _in_stage(t: int) -> Iterator[None]:
 def _check_arguments(stage: object, horizon: object, terminal: object, discount: object) -> None:
     if not callable(stage):
         raise ModelError(f"stage must be a function of one ace.Stage: got {stage!r}.")
-    if not isinstance(horizon, int | np.integer) or isinstance(horizon, bool) or horizon < 1:
-        raise ModelError(f"horizon must be a whole number of at least 1: got {horizon!r}.")
-    _limits.check(int(horizon), _limits.HORIZON, "The horizon", "Use longer stages.")
+    _limits.check(
+        whole(horizon, "horizon", 1), _limits.HORIZON, "The horizon", "Use longer stages."
+    )
     if terminal is not None and not callable(terminal):
         raise ModelError(f"terminal must be a function of the final states: got {terminal!r}.")
     if not isinstance(discount, Real) or not 0 < float(discount) <= 1:

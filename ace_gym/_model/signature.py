@@ -112,13 +112,16 @@ class _Describer(AffineReader):
 
     def nonlinear(self, atom: Atom, args: list[Form]) -> Form:
         # Points of several sizes tell apart atoms that agree on part of their domain.
-        for size in (0.4, 4.0, 4000.0, -4.0):
+        for size in (4e-6, 0.4, 4.0, 4e3, 4e8, 4e14, -4.0, -4e8):
             point = [size * _patternless(arg.shape, i) for i, arg in enumerate(atom.args)]
             try:
                 self._arrays.append(apply(atom, *point))
             except (ValueError, TypeError, ArithmeticError, np.linalg.LinAlgError):
                 self._arrays.append(np.full(1, np.nan))
-        self._arrays += [arg.data for arg in args]
+        # A parameter can sit outside the arguments, as the M of huber does.
+        inside = {id(leaf) for arg in atom.args for leaf in arg.parameters()}
+        outside = [self.read(leaf) for leaf in atom.parameters() if id(leaf) not in inside]
+        self._arrays += [form.data for form in args + outside]
         return self.columns.variable(Kind.LATE, atom.shape)
 
     def _note(self, term: Any) -> None:

@@ -101,6 +101,15 @@ def test_a_different_problem_is_refused(other, part, tmp_path):
         ace.ACE.load(tmp_path / "a", ace.Problem(*other))
 
 
+def test_atoms_that_differ_only_far_out_are_told_apart(tmp_path):
+    def problem(threshold):
+        return ace.Problem(bowl(1, lambda x: cp.huber(1e5 * x[0], threshold)), 1)
+
+    ace.ACE(problem(2e4)).save(tmp_path / "a")
+    with pytest.raises(ace.ModelError, match="cost of stage 0"):
+        ace.ACE.load(tmp_path / "a", problem(5e3))
+
+
 def test_a_small_change_beside_a_huge_number_is_seen(tmp_path):
     ace.ACE(ace.Problem(partial(shop, penalty=1e9, price=1e-3), 2)).save(tmp_path / "a")
     for change in ({"price": 1.001e-3}, {"price": 1e-3, "probabilities": [0.3, 0.3, 0.4]}):

@@ -1,5 +1,7 @@
 """Whatever is DCP once the noise is fixed gives CVXPY's own optimum."""
 
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -26,6 +28,7 @@ COSTS = {
     "exponential": lambda x, u, w, v: cp.log_sum_exp(w * u) - cp.sum(cp.log(2.5 + u - x)),
     "entropy": lambda x, u, w, v: -cp.entr(u[0] + 0.5) + cp.logistic(w * u[1]) + u[0],
     "powers": lambda x, u, w, v: cp.inv_pos(u[0] + w) - cp.sqrt(u[1]) + cp.power(u[0] - 0.1, 4),
+    "convex only by sign": lambda x, u, w, v: cp.xexp(cp.abs(u[0] - w)) + cp.sum(u),
     "geo_mean": lambda x, u, w, v: -cp.geo_mean(u + 1) + cp.sum_squares(u),
     "eigenvalue": lambda x, u, w, v: cp.lambda_max(cp.diag(u - v) + M) + cp.sum_squares(u),
     "log_det": lambda x, u, w, v: -cp.log_det(cp.diag(u) + M) + w * cp.sum_squares(u),
@@ -118,14 +121,14 @@ def test_a_parameter_is_read_when_the_problem_is_built():
 
 
 def test_equal_stages_compile_once():
-    def stage(s):
+    def stage(s, periodic):
         calls.append(s)
         s.cost((s.t % 2 if periodic else 1) * s.action("u", 0, 1))
         s.next(x=s.state("x", 0, 1, 0))
 
     for periodic, runs, kinds in [(False, 1, 1), (True, 40, 3)]:
         calls = []
-        assert len(set(ace.Problem(stage, 40)._stages)) == kinds
+        assert len(set(ace.Problem(partial(stage, periodic=periodic), 40)._stages)) == kinds
         assert len(calls) == runs
 
 
