@@ -37,7 +37,7 @@ def row(name: str, arguments: dict[str, Any], episodes: int, gap: float) -> list
     (lower, upper), played = agent.bounds(), ace.evaluate(agent, env, 1000, reference=agent)
     proven = math.isfinite(upper)
     return [
-        ", ".join(f"`{key}={value}`" for key, value in arguments.items()) or "Defaults",
+        ", ".join(f"With `{key}={value}`" for key, value in arguments.items()) or "Defaults",
         f"{math.floor(lower * 1e4) / 1e4:,.4f}",
         f"{math.ceil(upper * 1e4) / 1e4:,.4f}" if proven else "none",
         f"{agent.bounds().gap:.3%}" if proven else "",
@@ -53,7 +53,7 @@ def long_run_table() -> str:
         for lead, known in enumerate(costs, start=1):
             short, long = (
                 ace.ACE(gym.make("ace/LostSales-v0", lead_time=lead, penalty=penalty, horizon=h), 0)
-                .learn(400 * h, gap=1e-3)
+                .learn(1000 * h, gap=1e-3)
                 .bounds()
                 for h in (SHORT, LONG)
             )

@@ -1,6 +1,7 @@
 """A whole problem's approximate cost-to-go: its envelopes, and the solves that improve them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from ace_gym._model.domain import Domain
 from ace_gym._model.problem import Problem
 from ace_gym._solvers import diagnosis
 from ace_gym._solvers.bellman import BellmanSolver, Solved, Unbounded
+from ace_gym._solvers.plain import Answer
 from ace_gym._solvers.projection import into_polytope
 from ace_gym._solvers.tables import Future
 
@@ -103,15 +105,33 @@ class CostToGo:
         stage = self.stages[t]
         first, count = (modes * stage.observed, stage.observed) if seen is None else (seen, 1)
         question = (self.future(t), states, modes, first, count)
-        try:
+        with self._explaining(t):
             return self.solver(t).solve(*question, threads=self.threads, **options)
+
+    def anywhere(self, t: int, mode: int, seen: int) -> Answer | None:
+        """Solve with the state free to choose. Return None if none is feasible."""
+        with self._explaining(t):
+            return self.solver(t).anywhere(self.future(t), mode, seen)
+
+    def reachable(self, t: int, mode: int) -> bool:
+        possible = np.arange(self.stages[0].modes) == self.problem._initial_mode
+        for stage in self.stages[:t]:
+            possible = possible @ stage.transition > 0
+        return bool(possible[mode])
+
+    @contextmanager
+    def _explaining(self, t: int) -> Iterator[None]:
+        stage = self.stages[t]
+        try:
+            yield
         except Unbounded as found:
             where = (found.state, found.seen, stage.seen.values[found.seen])
             raise diagnosis.unbounded(stage, t, stage.program, *where) from None
         except SolverError as error:
             raise SolverError(
-                f"Stage {t}: {error} The bounds so far still hold. Rescale the model, or keep its "
-                "states away from where a cost's slope is infinite."
+                f"Stage {t}: {error} The bounds so far still hold. Give recourse finite bounds, "
+                "bring bounds and penalties nearer to the sizes that occur, or keep states away "
+                "from where a cost's slope is infinite."
             ) from error
 
     def backup(

@@ -13,8 +13,12 @@ from ace_gym._envelopes.rules import by_hull
 from ace_gym._errors import SolverError
 
 _COARSE_DIMENSION = 3
+_COARSE_CUTS = 12
 _MOST_PER_ROUND = 64  # episodes
 _REFRESH_GROWTH = 1.7
+_EARLY = 64  # episodes in which the upper envelopes change too fast to be worth much work
+_SETTLED = 0.003  # the played episodes' regret, as a share of the lower bound
+_MOST_EFFORT = 32
 _SIMULATED = 256  # episodes behind an estimated gap
 _PATIENCE = 1_024  # episodes before the rate of progress is judged
 _MOST_EPISODES = 32_768  # in a call that has no limit of its own
@@ -28,7 +32,7 @@ def learn(run: Run, gap: float, total_timesteps: int | None) -> Status:
     _cover(run)
     allowed = math.inf if total_timesteps is None else -(-total_timesteps // horizon)
     judge = _Judge(run, gap, limited=total_timesteps is not None or run.time_limit is not None)
-    played = 0
+    played = count = 0
     while True:
         run.end_round()
         if status := judge.verdict(played):
@@ -36,7 +40,7 @@ def learn(run: Run, gap: float, total_timesteps: int | None) -> Status:
         if played >= allowed:
             return Status.BUDGET
         run.report("refining", None if total_timesteps is None else played / allowed)
-        count, guided = _plan(run, allowed - played)
+        count, guided = _plan(run, count, judge.settled(), allowed - played)
         paths = _from_start(run, count, guided)
         memory.remember(paths.states[guided:])
         added = passes.backward(run, list(paths.states.swapaxes(0, 1)))
@@ -45,17 +49,20 @@ def learn(run: Run, gap: float, total_timesteps: int | None) -> Status:
         judge.note(count, added, paths.regrets[guided:])
 
 
-def _plan(run: Run, allowed: float) -> tuple[int, int]:
+def _plan(run: Run, last: int, settled: bool, allowed: float) -> tuple[int, int]:
     """Return how many episodes the next round has, and how many of them are guided.
 
-    Large rounds save overhead, but their episodes do not learn from one another. Without corners
-    to start from, the first cuts are so far off that this matters more.
+    Large rounds save overhead, but their episodes do not learn from one another. So rounds stay
+    small until the policy has `settled` near the lower bound, and what is left is the proof.
     """
     done = run.memory.episodes
-    cornered = run.value.store[0].cornered
-    count = 4 + done // 4 if cornered else 2 + done // 160
-    count = int(min(count, _MOST_PER_ROUND if cornered else _MOST_PER_ROUND // 4, allowed))
-    return count, 7 * count // 8 if cornered else (done + count) // 16 - done // 16
+    if not run.value.store[0].cornered:
+        count = int(min(2 + done // 160, _MOST_PER_ROUND // 4, allowed))
+        return count, (done + count) // 16 - done // 16
+    least = (4 if len(run.value.start) <= _COARSE_DIMENSION else 2) + done // 32
+    wanted = max(least, min(2 * last, done // 4)) if settled else least
+    count = int(min(wanted, _MOST_PER_ROUND, allowed))
+    return count, 7 * count // 8 if settled else count // 2
 
 
 def count_episodes(run: Run, episodes: int, timesteps: int) -> None:
@@ -68,7 +75,11 @@ def count_episodes(run: Run, episodes: int, timesteps: int) -> None:
         int(math.log(max(total, 8) / 8, _REFRESH_GROWTH)) for total in (before, memory.episodes)
     ]
     if levels[1] > levels[0]:
-        passes.refresh(run)
+        passes.refresh(run, thorough=memory.episodes >= _EARLY)
+        lower, upper = run.value.initial_bounds()
+        if 0.9 * run.refreshed_gap < upper - lower < math.inf:
+            run.effort = min(2 * run.effort, _MOST_EFFORT)
+        run.refreshed_gap = upper - lower
 
 
 def _cover(run: Run) -> None:
@@ -79,7 +90,7 @@ def _cover(run: Run) -> None:
         coarse = polytope.corners is not None and len(polytope.axes) <= _COARSE_DIMENSION
         if coarse and not known.cornered and not known.cuts.counts.any():
             with suppress(InfeasibleState, SolverError):
-                partition_stage(run, t, 0.0, 8 + 4 * len(polytope.axes), by_hull)
+                partition_stage(run, t, 0.0, _COARSE_CUTS, by_hull)
         passes.prepare(run, t)
 
 
@@ -100,7 +111,13 @@ class _Judge:
 
     def note(self, episodes: int, added: int, regrets: np.ndarray) -> None:
         self._idle = 0 if added else self._idle + episodes
+        if self._idle and self._run.effort < _MOST_EFFORT:  # perhaps the solves gave up too soon
+            self._idle, self._run.effort = 0, _MOST_EFFORT
         self._regrets = [*self._regrets, *regrets][-max(16, self._run.memory.episodes // 8) :]
+
+    def settled(self) -> bool:
+        lower = self._run.value.initial_bounds().lower
+        return bool(self._regrets and np.mean(self._regrets[-8:]) <= _SETTLED * abs(lower))
 
     def verdict(self, played: int) -> Status | None:
         bounds = self._run.value.initial_bounds()

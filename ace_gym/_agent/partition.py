@@ -9,7 +9,7 @@ from ace_gym._agent.results import Status
 from ace_gym._agent.run import Run
 from ace_gym._arrays import Floats
 from ace_gym._envelopes.envelopes import Envelopes
-from ace_gym._envelopes.rules import Target, by_hull, by_sections
+from ace_gym._envelopes.rules import Target, by_hull, by_scatter, by_sections
 from ace_gym._errors import ModelError
 
 Rule = Callable[[Target, Floats, Floats], float]
@@ -24,10 +24,11 @@ class InfeasibleState(Exception):
 def partition(run: Run, tolerance: float, budget: int | None, rule: Rule) -> Status:
     value, horizon = run.value, run.value.problem.horizon
     for t in range(horizon):
-        if value.polytope(t).corners is None:
+        if value.polytope(t).corners is None and budget is None:
             raise ModelError(
                 f"Stage {t}'s domain is empty or has more than {_limits.CORNERS:,} corners, so it "
-                "cannot be partitioned. Use learn or refine, which work where the policy goes."
+                "cannot be covered. Use learn or refine, which work where the policy goes, or "
+                "give a budget of cuts to scatter over it."
             )
     status = Status.CERTIFIED
     for t in reversed(range(horizon)):
@@ -53,7 +54,7 @@ def partition_stage(run: Run, t: int, tolerance: float, budget: int, rule: Rule)
         modes = range(envelopes.modes)
         error = max(_partition_mode(run, t, envelopes, m, tolerance, budget, rule) for m in modes)
         envelopes.prune(value.stages[t].domain, run.poll)
-        envelopes.cornered = True
+        envelopes.cornered = value.polytope(t).corners is not None
         envelopes.error = min(envelopes.error, error + _inherited_error(run, t))
         envelopes.own_error = error
     return error
@@ -62,8 +63,11 @@ def partition_stage(run: Run, t: int, tolerance: float, budget: int, rule: Rule)
 def _partition_mode(
     run: Run, t: int, envelopes: Envelopes, mode: int, tolerance: float, budget: int, rule: Rule
 ) -> float:
+    covered = t + 1 < run.value.problem.horizon and run.value.store[t + 1].cornered
+
     def solve(states: Floats, gain: float) -> Floats:
-        backup = run.value.backup(t, states, np.full(len(states), mode), 1, run.poll, strict=True)
+        modes = np.full(len(states), mode)
+        backup = run.value.backup(t, states, modes, int(covered), run.poll, strict=True)
         if not backup.feasible.all():
             raise InfeasibleState(states[backup.feasible.argmin()], mode)
         envelopes.add_cuts(mode, states, backup.cuts, gain, budget)
@@ -72,7 +76,8 @@ def _partition_mode(
 
     target = Target(run.value.polytope(t), envelopes, mode, solve, tolerance, budget)
     corners = target.polytope.corners
-    assert corners is not None
+    if corners is None:
+        return by_scatter(target, run.memory.rng)
     return rule(target, corners, solve(corners, target.sliver))
 
 

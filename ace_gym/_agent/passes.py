@@ -66,8 +66,10 @@ def _floor(run: Run, t: int, mode: int, example: Floats) -> tuple[Floats, Floats
     cut, state = np.zeros(len(example) + 1), np.zeros(len(example))
     for seen in range(mode * stage.observed, (mode + 1) * stage.observed):
         run.poll()
-        if (answer := value.solver(t).anywhere(value.future(t), mode, seen)) is None:
-            raise value.infeasible(t, example, mode)
+        if (answer := value.anywhere(t, mode, seen)) is None:
+            if value.reachable(t, mode):
+                raise value.infeasible(t, example, mode)
+            return 0 * cut, example  # the cost-to-go is infinite, so any cut is below it
         cut += stage.seen.probabilities[seen] * answer.cut
         state += stage.seen.probabilities[seen] * answer.state
     return cut, state
@@ -125,7 +127,7 @@ def _guided(run: Run, t: int, reached: Floats, chances: Floats) -> Floats:
     for mode in range(envelopes.modes):
         run.poll()
         possible = chances[:, :, mode] > 0
-        states = reached[possible]
+        states = into_polytope(run.value.stages[t].domain, reached[possible])
         gaps[possible, mode] = envelopes.upper(mode, states) - envelopes.lower(mode, states)
     # A state outside the upper envelope comes before all others.
     unknown = np.isinf(gaps)
@@ -156,11 +158,11 @@ def backward(run: Run, visited: list[Floats], tolerance: float = 0.0) -> int:
     return added
 
 
-def refresh(run: Run) -> None:
+def refresh(run: Run, thorough: bool) -> None:
     """Solve every point again, last stage first, so that later gains reach the first stage."""
     value = run.value
     for t in reversed(range(value.problem.horizon - 1)):
-        if not (sweeps := _sweeps(run, t, thorough=True)):
+        if not (sweeps := _sweeps(run, t, thorough)):
             continue
         with value.store.editing(t) as envelopes:
             for mode in range(envelopes.modes):
@@ -180,4 +182,5 @@ def _sweeps(run: Run, t: int, thorough: bool = False) -> int:
     if t + 1 == value.problem.horizon or not value.store[t + 1].cornered:
         return 0
     size = min(value.stages[t].actions.size, len(value.start))
-    return min(max(3, 2 * size - 3), 16) if thorough else min(max(1, size - 2), 8)
+    usual = min(max(3, 2 * size - 3), 16) if thorough else min(max(1, size - 2), 8)
+    return min(usual * run.effort, 64)

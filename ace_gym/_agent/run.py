@@ -52,6 +52,8 @@ class Run:
         self._started = time.perf_counter()
         self._earlier = memory.history[-1].time if memory.history else 0.0
         self.estimate: float | None = None
+        self.effort = 1  # multiplies the actions tried against an upper envelope
+        self.refreshed_gap = np.inf  # upper - lower after the latest refresh
 
     @property
     def elapsed(self) -> float:

@@ -14,6 +14,7 @@ from ace_gym._solvers.projection import into_domain, lowest_along
 _ON = 1e-11  # a corner this close to a wall lies on it
 _MOST_SIMPLICES = 50_000
 _MOST_TANGENTS = 24
+_MOST_CLIPPED = 100  # corners; a polytope with more gains little from a few tangents
 
 
 class Polytope:
@@ -53,14 +54,16 @@ class Polytope:
 
     def _close_in(self, corners: Floats) -> None:
         """Cut off the corners that are furthest outside a curved domain, by tangent planes."""
-        domain = self.domain
+        domain, dimension = self.domain, int(np.linalg.matrix_rank(corners - corners[0], 1e-10))
         misses: dict[bytes, float] = {}
         for _ in range(_MOST_TANGENTS):
+            if len(corners) > _MOST_CLIPPED:
+                break
             for corner in corners:
                 if corner.tobytes() not in misses:
                     misses[corner.tobytes()] = domain.misses(domain.physical(corner)).max()
             wall = _tangent(domain, max(corners, key=lambda corner: misses[corner.tobytes()]))
-            clipped = None if wall is None else _clip(corners, self.walls, wall)
+            clipped = None if wall is None else _clip(corners, self.walls, wall, dimension)
             if wall is None or clipped is None or not 0 < len(clipped) <= _limits.CORNERS:
                 break
             self.corners = corners = clipped
@@ -103,7 +106,7 @@ def _touching(walls: Floats, corners: Floats) -> Bools:
     return abs(walls[:, 0] + corners @ walls[:, 1:].T) <= _ON
 
 
-def _clip(corners: Floats, walls: Floats, wall: Floats, dimension: int = 1) -> Floats | None:
+def _clip(corners: Floats, walls: Floats, wall: Floats, dimension: int) -> Floats | None:
     """Return the corners left by one more wall, with a new one on each edge that it crosses."""
     slack = wall[0] + corners @ wall[1:]
     kept, lost = np.flatnonzero(slack > _ON), np.flatnonzero(slack < -_ON)

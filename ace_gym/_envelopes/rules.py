@@ -15,6 +15,7 @@ from ace_gym._envelopes.vertices import envelope_vertices
 from ace_gym._kernel.growth import NEGLIGIBLE
 from ace_gym._kernel.types import SOLVED
 from ace_gym._solvers.dense import solve_dense
+from ace_gym._solvers.projection import into_polytope
 from ace_gym._solvers.tables import Table, lowest_mixes
 
 _MOST_SECTIONS = 500_000
@@ -163,6 +164,15 @@ def worst_point(section: Floats, cuts: Floats) -> tuple[float, Floats]:
         return most + rounding, weights
     weights = np.where(found.vectors[0, 1:-1] > _FLAT, found.vectors[0, 1:-1], 0)
     return -found.bounds[0, 0] * most + rounding, weights / weights.sum()
+
+
+def by_scatter(target: Target, rng: np.random.Generator) -> float:
+    """Spend the budget at random states of a domain that is too large to cover. It proves nothing."""
+    domain = target.polytope.domain
+    for _ in range(4):
+        states = rng.uniform(domain.low, domain.high, (target.room, len(domain.low)))
+        target.solve(into_polytope(domain, states), target.sliver)
+    return np.inf
 
 
 def widest_gap(polytope: Polytope, envelopes: Envelopes, mode: int) -> float:

@@ -5,20 +5,17 @@ cost. For the master's action, the recourse program settles each hidden outcome 
 the next stage's envelope for cuts as it needs them. Its mean bound is the master's next row.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ace_gym._kernel.envelope import (
     Cursor,
-    highest_cut,
-    lowest_mix,
     new_cursor,
     rewind_cuts,
     rewind_hull,
 )
+from ace_gym._kernel.records import DenseFuture, DenseStage, Search
+from ace_gym._kernel.recourse import load_late, sweep
 from ace_gym._kernel.simplex import (
-    CHANGES,
     HAS_CUT,
     Simplex,
     add_row,
@@ -30,15 +27,12 @@ from ace_gym._kernel.simplex import (
     solve,
 )
 from ace_gym._kernel.types import (
-    EPSILON,
     FAILED,
-    INFEASIBLE,
     SOLVED,
     Floats1,
     Floats2,
     Floats3,
     Floats4,
-    Ints1,
     Ints2,
 )
 
@@ -46,231 +40,6 @@ from ace_gym._kernel.types import (
 FEW_CUTS = 48
 # The columns of a row of results. The cut's slopes follow, then the action.
 STATUS, VALUE, UPPER, INTERCEPT = 0, 1, 2, 3
-
-
-class DenseStage(NamedTuple):
-    """A `Program` split between the master and the recourse program."""
-
-    known: Floats3
-    probabilities: Floats1
-    low: Floats1
-    high: Floats1
-    cost: Floats3
-    next: Floats4
-    early_rows: Floats3
-    early_squares: Floats3
-    late_rows: Floats4
-    late_squares: Floats4
-    early_own: Ints1
-    late_own: Ints1
-    late_moving: Ints1
-    hidden_start: int
-    state_start: int
-    varies_seen: bool  # whether rows or late costs differ between seen outcomes
-    varies_hidden: bool
-    steepness: float  # of the cost, in scaled variables
-    precision: float
-
-
-class DenseFuture(NamedTuple):
-    """The next stage's envelopes, and each mode's discounted chances of the next modes."""
-
-    weights: Floats2
-    cuts: Floats3
-    cut_counts: Ints1
-    points: Floats3
-    point_counts: Ints1
-    steepness: float
-
-
-class Search(NamedTuple):
-    """The envelope that one solve looks ahead to, and its scratch space."""
-
-    table: Floats3
-    counts: Ints1
-    weights: Floats1
-    hull: bool
-    steepness: float
-    tolerated: float
-    state: Floats1  # (1, next state)
-    origin: Floats1  # the same, with the recourse program's moving entries at zero
-    plane: Floats1
-    bound: Floats1  # the recourse program's latest lower bound
-    mean: Floats1  # the master's next row
-    barrier: Floats1  # the same, when some outcome has no recourse
-    reached: Floats2  # each outcome's next state
-
-
-def _look_ahead(search: Search, cursor: Cursor) -> tuple[int, float]:
-    """Return the expected envelope at `search.state`, with its plane in `search.plane`."""
-    value = 0.0
-    for j in range(len(search.plane)):
-        search.plane[j] = 0.0
-    for mode in range(len(search.weights)):
-        weight, count = search.weights[mode], search.counts[mode]
-        if weight == 0.0:
-            continue
-        if search.hull:
-            status, part = lowest_mix(
-                cursor, search.table, count, mode, search.state, search.steepness
-            )
-            if status != SOLVED:
-                for j in range(len(search.plane)):
-                    search.plane[j] = cursor.answer[j]
-                return status, np.inf
-        else:
-            part = highest_cut(cursor, search.table, count, mode, search.state)
-        value += weight * part
-        for j in range(len(search.plane)):
-            search.plane[j] += weight * cursor.answer[j]
-    return SOLVED, value
-
-
-def _settle(
-    late: Simplex, moves: Floats2, search: Search, cursor: Cursor, exact: bool
-) -> tuple[int, float, float]:
-    """Solve one outcome's recourse. Return the status, the cost-to-go there, and the miss.
-
-    Unless `exact`, make do with the cuts that earlier outcomes asked for.
-    """
-    last = len(late.v) - 1
-    for _ in range(200):
-        status, miss = solve(late, search.tolerated)
-        if status != SOLVED or (late.counts[HAS_CUT] and not exact):
-            return status, 0.0, miss
-        for i in range(len(moves)):
-            search.state[i + 1] = search.origin[i + 1]
-        for j in late.moving[: len(late.moving) - 1]:
-            for i in range(len(moves)):
-                search.state[i + 1] += moves[i, j] * late.v[j]
-        status, value = _look_ahead(search, cursor)
-        if status == FAILED:
-            break
-        if status == SOLVED and late.counts[HAS_CUT]:
-            size = 0.0
-            for i in range(len(search.plane)):
-                size += abs(search.plane[i])
-            if value - late.v[last] <= 1e-14 * size:
-                return SOLVED, value, miss
-        # theta >= plane @ (1, moves @ v), or without theta where the hull ends.
-        for j in range(last):
-            late.row[j] = 0.0
-        for i in range(len(moves)):
-            for j in range(last):
-                late.row[j] -= search.plane[i + 1] * moves[i, j]
-        late.row[0] -= search.plane[0]
-        late.row[last] = 1.0 if status == SOLVED else 0.0
-        add_row(late)
-    return FAILED, 0.0, 0.0
-
-
-def _load_late(late: Simplex, stage: DenseStage, seen: int, hidden: int) -> None:
-    rows, squares = stage.late_rows, stage.late_squares
-    load(
-        late,
-        rows[seen % len(rows), hidden % rows.shape[1]],
-        squares[seen % len(squares), hidden % squares.shape[1]],
-    )
-    cost = stage.cost[seen % len(stage.cost), hidden % stage.cost.shape[1]]
-    for j in range(len(cost)):
-        late.cost[j] = cost[j]
-    late.cost[len(cost)] = 1.0
-    restart(late)
-
-
-def _take_action(late: Simplex, master: Simplex, moves: Floats2, search: Search) -> None:
-    for j in late.fixed:
-        late.v[j] = master.v[j]
-    rebase(late)
-    for i in range(len(moves)):
-        search.origin[i + 1] = 0.0
-    for j in late.fixed:
-        if late.v[j] != 0.0:
-            for i in range(len(moves)):
-                search.origin[i + 1] += moves[i, j] * late.v[j]
-
-
-def _sweep(
-    master: Simplex,
-    late: Simplex,
-    stage: DenseStage,
-    search: Search,
-    cursor: Cursor,
-    seen: int,
-    exact: bool,
-    backwards: bool,
-) -> tuple[int, float, float]:
-    """Settle every hidden outcome at the master's action, and put its next row in `master.row`.
-
-    Return the status, the action's expected cost (if `exact`), and the largest miss.
-    """
-    last, count = len(master.v) - 1, len(stage.probabilities)
-    known, costs = stage.known[seen % len(stage.known)], stage.cost[seen % len(stage.cost)]
-    moves = stage.next[seen % len(stage.next)]
-    for j in range(last + 1):
-        search.mean[j] = 0.0
-    expected, size, worst_miss, clash = 0.0, 0.0, 0.0, 0.0
-    fixed_cost, fixed_size, changes, share = 0.0, 0.0, -1, 0.0
-    for turn in range(count):
-        k = count - 1 - turn if backwards else turn
-        move = moves[k if len(moves) > 1 else 0]
-        if stage.varies_hidden:
-            _load_late(late, stage, seen, k)
-        if stage.varies_hidden or turn == 0:
-            _take_action(late, master, move, search)
-        if turn == 0 or len(costs) > 1:
-            fixed_cost, fixed_size, changes = 0.0, 0.0, -1
-            for j in range(last):
-                late.cost[j] = costs[k if len(costs) > 1 else 0, j]
-            for j in late.fixed:
-                fixed_cost += late.cost[j] * late.v[j]
-                fixed_size += abs(late.cost[j] * late.v[j])
-        for j in range(stage.hidden_start, stage.state_start):
-            late.v[j] = known[k if len(known) > 1 else 0, j]
-        status, ahead, miss = _settle(late, move, search, cursor, exact)
-        if status == FAILED:
-            return FAILED, np.inf, 0.0
-        if status == INFEASIBLE:
-            if miss > clash:
-                clash = miss
-                for j in range(last + 1):
-                    search.barrier[j] = late.row[j]
-                for j in range(stage.hidden_start, stage.state_start):
-                    search.barrier[0] += late.row[j] * late.v[j]
-                    search.barrier[j] = 0.0
-            continue
-        # Outcomes in a row with one basis have one bound, so its `share` is added in one go.
-        if late.counts[CHANGES] != changes:
-            if not lower_bound(late):
-                return FAILED, np.inf, 0.0
-            for j in range(last):
-                search.mean[j] -= share * search.bound[j]
-                search.bound[j] = late.row[j]
-            changes, share = late.counts[CHANGES], 0.0
-        chance = stage.probabilities[k]
-        share += chance
-        for j in range(stage.hidden_start, stage.state_start):
-            search.mean[0] -= chance * search.bound[j] * late.v[j]
-        if exact:
-            total, terms = fixed_cost + ahead, fixed_size + abs(ahead)
-            for j in late.moving[: len(late.moving) - 1]:
-                total += late.cost[j] * late.v[j]
-                terms += abs(late.cost[j] * late.v[j])
-            expected += chance * total
-            size += chance * terms
-            worst_miss = max(worst_miss, miss)
-            for i in range(len(move)):
-                search.reached[k, i] = search.state[i + 1]
-    for j in range(last):
-        search.mean[j] -= share * search.bound[j]
-    for j in range(stage.hidden_start, stage.state_start):
-        search.mean[j] = 0.0
-    search.mean[last] = 1.0
-    for j in range(last + 1):
-        master.row[j] = search.barrier[j] if clash > 0.0 else search.mean[j]
-    if clash > 0.0:
-        return INFEASIBLE, np.inf, 0.0
-    return SOLVED, expected + 4 * EPSILON * size, worst_miss
 
 
 def _minimise(
@@ -301,7 +70,7 @@ def _minimise(
         status, miss = solve(master, search.tolerated)
         if status != SOLVED:
             return status, best
-        status, cost, late_miss = _sweep(
+        status, cost, late_miss = sweep(
             master, late, stage, search, cursor, seen, exact, turn % 2 == 1
         )
         if status == FAILED:
@@ -344,7 +113,7 @@ def _load(master: Simplex, late: Simplex, stage: DenseStage, seen: int, state: F
     restart(master)
     for j in range(len(state)):
         master.v[stage.state_start + j] = state[j]
-    _load_late(late, stage, seen, 0)
+    load_late(late, stage, seen, 0)
 
 
 def solve_states(

@@ -21,7 +21,7 @@ from ace_gym._kernel.types import (
 
 # Searches count a block's candidates first: that loop vectorises, and most blocks have none.
 BLOCK = 64
-OUTSIDE = 1e-9  # the distance from the hull, in scaled states, that still counts as rounding
+OUTSIDE = 1e-12  # the distance from the hull, in scaled states, that still counts as rounding
 
 
 class Cursor(NamedTuple):
@@ -163,7 +163,7 @@ def _walk(cursor: Cursor, points: Floats3, count: int, mode: int, state: Floats1
     """Roll the plane from facet to facet until the state lies under it (a dual simplex)."""
     d = len(state)
     inverse, members = cursor.inverse[mode], cursor.members[mode]
-    tolerance = 1e-12
+    tolerance = 0.1 * OUTSIDE
     for _ in range(100 + 40 * d):
         for i in range(d):
             cursor.weights[i] = 0.0

@@ -17,7 +17,7 @@ REAL, ARTIFICIAL, FREE = 0, 1, 2
 FAR = 1e7
 # Entries of `Simplex.counts`.
 STATIC, ADDED, SQUARES, HAS_CUT, CHANGES, BOUNDED = 0, 1, 2, 3, 4, 5
-FEASIBLE = 1e-12
+FEASIBLE = 1e-13
 SQUARE_TOLERANCE = 1e-10
 SMALL = 4  # with so few variables, finding the vertex afresh is as cheap as stepping to it
 
@@ -185,14 +185,14 @@ def solve(lp: Simplex, tolerated: float) -> tuple[int, float]:
 
     Rows that clash by no more than `tolerated` count as rounding, not as infeasible.
     """
-    tolerance = FEASIBLE
+    tolerance = min(FEASIBLE, tolerated)
     limit = 200 + 30 * len(lp.own) + 100 * lp.counts[SQUARES]
     afresh = True
     for step in range(limit):
         if afresh:
             _place(lp)
         if 2 * step == limit:
-            tolerance = max(tolerance, 1e-9)
+            tolerance = max(tolerance, min(tolerated, 1e-9))
         broken, miss = _find_broken(lp, tolerance)
         if broken == 0.0 and not afresh:
             afresh = True
@@ -294,7 +294,7 @@ def _find_broken(lp: Simplex, tolerance: float) -> tuple[float, float]:
         for j in range(width - 1):
             t += lp.squares[pair, j] * lp.v[j]
             s += lp.squares[pair + 1, j] * lp.v[j]
-        if s * s - t > max(SQUARE_TOLERANCE * s * s, 1e-4 * tolerance):
+        if s * s - t > max(SQUARE_TOLERANCE * s * s, 1e-10 * tolerance):
             # The tangent at s: t >= 2 s s' - s^2.
             for j in range(width - 1):
                 lp.row[j] = lp.squares[pair, j] - 2 * s * lp.squares[pair + 1, j]

@@ -39,9 +39,18 @@ def discretize(distribution: Any, points: int) -> tuple[Floats, Floats]:
     edges = np.linspace(0, 1, points + 1)
     if hasattr(distribution, "pmf"):
         return _discrete(distribution, edges)
-    # A slice's mean is the average of the quantile function over it.
-    areas = [quad(quantile, start, stop, limit=200)[0] for start, stop in pairwise(edges)]
-    return np.array(areas) * points, np.diff(edges)
+    # A slice's mean is the average of the quantile function over it. The more distant tail is the
+    # hardest to integrate, so it takes what the others leave of the mean.
+    areas = np.zeros(points)
+    tail = 0 if mean - quantile(1e-9) > quantile(1 - 1e-9) - mean else points - 1
+    floor = 1e-12 * (quantile(0.75) - quantile(0.25)) / points
+    for i, (start, stop) in enumerate(pairwise(edges)):
+        if i != tail:
+            areas[i] = quad(quantile, start, stop, epsabs=floor, limit=200)[0]
+    areas[tail] = mean - areas.sum()
+    if not np.isfinite(areas).all():
+        raise ModelError("The distribution's tails are too heavy to integrate. Truncate it.")
+    return areas * points, np.diff(edges)
 
 
 def _discrete(distribution: Any, edges: Floats) -> tuple[Floats, Floats]:

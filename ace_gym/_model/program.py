@@ -1,6 +1,7 @@
 """A stage as matrices: all that the solvers know of a model."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -55,6 +56,17 @@ class Program:
     def dense_solvable(self) -> bool:
         """Whether the only curvature is squares, which the simplex kernel can follow."""
         return all(cone.kind == "square" for cone in self.cones)
+
+    @cached_property
+    def grain(self) -> float:
+        """The smallest constant that a limiting row holds, at most 1.
+
+        Under very wide bounds, a demand of 1 is a tiny scaled number. What solvers may pass off as
+        rounding must be tinier still, or they would call an infeasible action feasible.
+        """
+        rows = abs(self.rows[:, :, self.limits, : self.edges[Kind.STATE]])
+        constants = rows.max(axis=(0, 1, 3), initial=0)
+        return max(float(constants[constants > 0].min(initial=1)), 1e-9)
 
     @property
     def nbytes(self) -> int:

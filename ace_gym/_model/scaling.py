@@ -32,7 +32,8 @@ def rescale(program: Program) -> Program:
 
     rows = shifted(program.rows)
     free = slice(program.edges[Kind.EARLY], None)
-    scale[free] = _free_scales(program, abs(rows).max(axis=(0, 1)), scale, offset)[free]
+    reach = _reach(program, rows[0, 0], program.low - offset, program.high - offset, scale)
+    scale[free] = _free_scales(program, abs(rows).max(axis=(0, 1)), scale, reach)[free]
     rows *= scale
     size = abs(rows[..., first:]).max(axis=(0, 1, 3), initial=0)
     size = np.where(size > 0, size, abs(rows).max(axis=(0, 1, 3), initial=0))
@@ -40,7 +41,8 @@ def rescale(program: Program) -> Program:
         if cone.kind == "square":
             size[cone.rows.start + 1] = np.sqrt(size[cone.rows.start])
         else:
-            size[cone.rows] = size[cone.rows].max() if cone.kind in ("soc", "psd") else 1
+            whole = size[cone.rows].max() if cone.kind in ("soc", "psd") else 1
+            size[cone.rows] = (cone.kind == "soc" and size[cone.rows.start]) or whole
     return replace(
         program,
         known=program.known / scale[:first],
@@ -55,10 +57,28 @@ def rescale(program: Program) -> Program:
     )
 
 
-def _free_scales(program: Program, rows: Floats, boxed: Floats, offset: Floats) -> Floats:
+def _reach(program: Program, rows: Floats, low: Floats, high: Floats, scale: Floats) -> Floats:
+    """Return how large each variable can get, by its bounds or by one linear row.
+
+    In `sum_squares(x) <= 1` the squares stay below 1, however wide the bounds of x are.
+    """
+    first = program.edges[Kind.STATE]
+    low[:first], high[:first] = -scale[:first], scale[:first]
+    for cone in program.cones:
+        if cone.kind == "soc" and np.count_nonzero(head := rows[cone.rows.start]) == 1:
+            low[head > 0] = np.maximum(low[head > 0], 0)
+    linear = rows[: program.linear]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        room = np.where(linear == 0, 0, np.maximum(linear * low, linear * high)).sum(axis=1)[
+            :, None
+        ]
+        caps = np.where((linear < 0) & (low == 0) & (room > 0), -room / linear, np.inf)
+    return np.minimum(np.maximum(high, -low), caps.min(axis=0, initial=np.inf))
+
+
+def _free_scales(program: Program, rows: Floats, boxed: Floats, reach: Floats) -> Floats:
     """Size each recourse or auxiliary variable by the quantities that share a row with it."""
     free = program.edges[Kind.EARLY]
-    reach = np.maximum(program.high - offset, offset - program.low)
     size = boxed.copy()
     size[free:] = 0  # not known yet
     linear = rows[: program.linear, free:]

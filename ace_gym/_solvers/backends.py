@@ -33,6 +33,17 @@ class Conic:
     equal: Bools
     curved: Any
     cones: list[tuple[str, int, tuple[float, ...]]] = field(default_factory=list)
+    least_miss: float = 1e-7  # a miss below this is rounding, however small the row's terms
+    least_cost: float = np.inf  # of a unit of an unbounded variable, before any probability
+
+    def divide_cost(self, unit: float) -> None:
+        self.cost, self.least_cost = self.cost / unit, self.least_cost / unit
+
+    def allowed(self, rows: Any, v: Floats) -> Floats:
+        """Return by how much each of these rows may miss at v."""
+        owners = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
+        terms = np.bincount(owners, abs(rows.data * v[rows.indices]), rows.shape[0])
+        return 1e-7 * terms + self.least_miss
 
     def add_columns(self, cost: Floats, low: float) -> None:
         self.cost = np.concatenate([self.cost, cost])
@@ -54,6 +65,7 @@ def widened(matrix: Any, width: int) -> Any:
 class Solution(NamedTuple):
     v: Floats
     miss: float  # the most by which v breaks a row or a bound
+    gain: float  # about what that takes off the cost, by the multipliers
     bound: Floats  # `bound @ v` is at most the optimum, for any values of the parameters
 
 
@@ -109,12 +121,14 @@ class Highs:
             if seen[-1] == statuses.kOptimal:
                 found = highs.getSolution()
                 v, duals = np.array(found.col_value), np.array(found.row_dual)
-                if checked := _checked(program, v, duals, np.empty(0), 0.0):
+                if checked := _checked(program, v, duals, np.empty(0), np.empty(0)):
                     return checked
             elif sum(status in refusals for status in seen) == 2:
                 raise NoSolution(seen[-1] != statuses.kInfeasible)
             highs.clearSolver()
-        raise SolverError(f"HiGHS gave no answer that could be verified ({seen[-1].name[1:]}).")
+        raise SolverError(
+            f"HiGHS gave no answer that passed our check (last: {seen[-1].name[1:]})."
+        )
 
     def _pass_rows(self, rows: Any, equal: Bools) -> None:
         # The constant becomes the row's bound, where HiGHS does not round small numbers to zero.
@@ -137,6 +151,7 @@ _CONES = {
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
     {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9, "tol_feas": 1e-9},
     {},
+    {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12},
     {"equilibrate_enable": False, "max_step_fraction": 0.9},
     {"tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7, "tol_feas": 1e-7, "max_step_fraction": 0.8},
 )
@@ -189,7 +204,10 @@ class Clarabel:
         fixed = program.low.copy()
         fixed[self._free] = 0
         slack = program.linear @ fixed
-        if (np.where(program.equal, abs(slack), -slack)[~self._live] > 1e-8).any():
+        broken = np.where(program.equal, abs(slack), -slack) > program.allowed(
+            program.linear, fixed
+        )
+        if broken[~self._live].any():
             raise NoSolution
         offsets = np.concatenate([slack[order], self._bounds, program.curved @ fixed])
         data = (self._hessian, program.cost[self._free], self._matrix, offsets, self._cones)
@@ -206,37 +224,51 @@ class Clarabel:
             v, z, duals = fixed.copy(), np.array(found.z), np.zeros(len(slack))
             v[self._free], duals[order] = found.x, z[: len(order)]
             if not self._checks:
-                return Solution(v, 0.0, np.full(len(v), np.nan))
-            miss = abs(program.curved @ v - np.array(found.s)[start:]).max(initial=0)
-            if checked := _checked(program, v, duals, z[start:], miss):
+                return Solution(v, 0.0, 0.0, np.full(len(v), np.nan))
+            misses = abs(program.curved @ v - np.array(found.s)[start:])
+            if checked := _checked(program, v, duals, z[start:], misses):
                 return checked
         if "Infeasible" in status:
             raise NoSolution("Dual" in status)
-        raise SolverError(f"Clarabel gave no answer that could be verified ({status}).")
+        raise SolverError(f"Clarabel gave no answer that passed our check (last: {status}).")
 
 
 def _checked(
-    program: Conic, v: Floats, duals: Floats, cone_duals: Floats, miss: float
+    program: Conic, v: Floats, duals: Floats, cone_duals: Floats, cone_misses: Floats
 ) -> Solution | None:
     """Rebuild the bound from the multipliers alone, and accept it if it meets the primal value.
 
     For multipliers y in the dual cone, cost @ v >= (cost - y @ rows) @ v at every feasible v. Each
     variable's term is then minimised over its bounds, so errors in y weaken the bound but do not
-    falsify it. A variable that lacks the bound it needs is taken to move by 1 + its size.
+    falsify it. A variable that lacks the bound it needs must be all but balanced, and is taken
+    to move by 1 + its size.
     """
     duals = np.where(program.equal, duals, np.maximum(duals, 0))
-    rest, size = program.cost.copy(), abs(program.cost) @ abs(v)
-    for rows, weights in [(program.linear, duals), (program.curved, cone_duals)]:
-        terms = rows.data * np.repeat(weights, np.diff(rows.indptr))
-        rest -= np.bincount(rows.indices, terms, len(v))
-        size += abs(terms) @ abs(v[rows.indices])
+    linear, curved = (
+        rows.data * np.repeat(weights, np.diff(rows.indptr))
+        for rows, weights in [(program.linear, duals), (program.curved, cone_duals)]
+    )
+    by_cones = np.bincount(program.curved.indices, curved, len(v))
+    rest = program.cost - np.bincount(program.linear.indices, linear, len(v)) - by_cones
+    pulls = abs(program.cost) + abs(by_cones)
+    pulls += np.bincount(program.linear.indices, abs(linear), len(v))
+    size = pulls @ abs(v) + abs(curved) @ abs(v[program.curved.indices])
     free = program.low != program.high
     cheaper = np.where(rest > 0, program.low, program.high)
-    cheaper = np.where(np.isfinite(cheaper), cheaper, v - np.sign(rest) * (1 + abs(v)))
+    loose = np.isinf(cheaper)
+    cheaper = np.where(~loose, cheaper, v - np.sign(rest) * (1 + abs(v)))
     bound = np.where(free, 0.0, rest)
     bound[0] += rest[free] @ cheaper[free] - 4 * np.finfo(float).eps * size
     slack = program.linear @ v
-    misses = [np.where(program.equal, abs(slack), -slack), program.low - v, v - program.high]
-    miss = max(miss, *(part.max(initial=0) for part in misses))
-    close = abs((program.cost - bound) @ v) <= 1e-6 * (1 + size)
-    return Solution(v, miss, bound) if close and miss <= 1e-6 * (1 + abs(v).max()) else None
+    misses = np.where(program.equal, abs(slack), -slack)
+    outside = np.maximum(program.low - v, v - program.high)
+    passed = (
+        abs((program.cost - bound) @ v) <= 1e-6 * (1 + size)
+        and (abs(rest[loose]) <= 1e-3 * np.maximum(pulls[loose], program.least_cost)).all()
+        and (misses <= program.allowed(program.linear, v)).all()
+        and (cone_misses <= program.allowed(program.curved, v)).all()
+        and (outside <= 1e-7 * abs(v) + program.least_miss).all()
+    )
+    miss = max(part.max(initial=0) for part in (misses, cone_misses, outside))
+    gain = 2 * (abs(duals) @ np.maximum(misses, 0) + abs(cone_duals) @ cone_misses)
+    return Solution(v, miss, gain, bound) if passed else None

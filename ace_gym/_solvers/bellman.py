@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from ace_gym._solvers.threads import for_each
 
 # Work is handed out in pieces of about this many seconds, and not at all if it takes less.
 _SHORTEST, _LONGEST = 3e-4, 0.05
+_MOST_SEEN = 256  # outcomes in one call of the kernel, which cannot be interrupted
 
 
 class Unbounded(Exception):
@@ -91,7 +92,7 @@ class BellmanSolver:
         *,
         upper_sweeps: int = 0,
         reach: bool = False,
-        tolerated: float = 1e-9,
+        tolerated: float = 0.0,
         strict: bool = True,
         threads: int = 1,
         poll: Callable[[], None] | None = None,
@@ -101,11 +102,20 @@ class BellmanSolver:
         Args:
             upper_sweeps: How many actions to try against the upper envelope.
             reach: Whether to record the next states.
-            tolerated: How far a state may be from having a feasible action.
+            tolerated: How far a state may be from having a feasible action, beyond rounding.
             strict: Whether a solver's failure raises, or only leaves its state unsolved.
             poll: Called between pieces of work; it may raise to abandon the rest.
         """
+        if count > _MOST_SEEN:
+            options: dict[str, Any] = {"upper_sweeps": upper_sweeps, "reach": reach, "poll": poll}
+            options |= {"tolerated": tolerated, "strict": strict, "threads": threads}
+            parts = [
+                self.solve(future, states, modes, first + o, min(_MOST_SEEN, count - o), **options)
+                for o in range(0, count, _MOST_SEEN)
+            ]
+            return Solved(*(np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True)))
         batch, size = states.shape
+        tolerated = max(tolerated, min(1e-9, 1e-6 * self.program.grain))
         hidden = len(self.program.probabilities) if reach else 0
         table = np.zeros((batch, count, INTERCEPT + 1 + size + self._actions))
         solved = Solved(table, np.empty((batch, count, hidden, size)))
@@ -143,10 +153,12 @@ class BellmanSolver:
         return solved
 
     def anywhere(self, future: Future, mode: int, seen: int) -> Answer | None:
-        """Minimise over the box of states too. Return None if there is no minimum."""
+        """Minimise over the box of states too. Return None if no state is feasible."""
         try:
             return self._plain.solve(future, None, mode, seen)
-        except NoSolution:
+        except NoSolution as error:
+            if error.maybe_unbounded:
+                raise SolverError("The cost has no lower limit at some states.") from None
             return None
 
     def _solve_plainly(
@@ -165,7 +177,8 @@ class BellmanSolver:
         except (NoSolution, SolverError) as error:
             # A failure is put down to infeasibility only if the constraints alone confirm it.
             feasible = is_feasible(self.program, state, seen)
-            if feasible is False or (feasible is None and isinstance(error, NoSolution)):
+            suspected = isinstance(error, NoSolution) or result[STATUS] == INFEASIBLE
+            if feasible is False or (feasible is None and suspected):
                 result[STATUS] = INFEASIBLE
                 return
             if isinstance(error, SolverError):

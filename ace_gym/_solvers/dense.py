@@ -7,8 +7,8 @@ import numpy as np
 from ace_gym._arrays import Bools, Floats, Ints
 from ace_gym._jit import Packed
 from ace_gym._kernel import kernels
-from ace_gym._kernel.bellman import DenseFuture, DenseStage
 from ace_gym._kernel.linear import solve_programs
+from ace_gym._kernel.records import DenseFuture, DenseStage
 from ace_gym._model.forms import Kind, squeezed
 from ace_gym._model.program import Program
 from ace_gym._solvers.tables import Future
@@ -19,8 +19,11 @@ MOST_ROWS = 2_000
 
 
 def suits_kernel(program: Program) -> bool:
-    variables = program.width - program.edges[Kind.ACTION]
-    small = variables <= MOST_VARIABLES and len(program.late) <= MOST_ROWS
+    early = program.edges[Kind.LATE] - program.edges[Kind.ACTION]
+    late, outcomes = program.width - program.edges[Kind.LATE], len(program.probabilities)
+    small = early <= MOST_VARIABLES and len(program.late) <= MOST_ROWS
+    if late:  # every outcome's recourse is solved many times, the more so with many actions
+        small = small and early <= 64 and late <= 64 and outcomes * late**2 <= 200_000
     return small and program.dense_solvable
 
 

@@ -87,7 +87,7 @@ def unbounded(
     extensive = Extensive(program, seen)
     conic = extensive.conic(program.cost + program.terminal)
     fix(conic, program.columns(Kind.STATE), state)
-    conic.cost /= abs(conic.cost[1:]).max() or 1.0
+    conic.divide_cost(abs(conic.cost[1:]).max() or 1.0)
     if _solves(conic) or not stage.recourse.size:
         return SolverError(
             f"Stage {t} could not be solved at {where}: its numbers differ by too many powers of "

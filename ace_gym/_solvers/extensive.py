@@ -53,8 +53,10 @@ class Extensive:
                 ("soc" if cone.kind == "square" else cone.kind, block.shape[1], cone.data)
                 for cone, block in zip(chosen, blocks[1:], strict=True)
             ]
-        objective = np.zeros(self.width)
+        objective, least_cost = np.zeros(self.width), np.inf
         if cost is not None:
+            prices = abs(cost[..., np.isinf(program.high - program.low)]).max(axis=(0, 1))
+            least_cost = prices[prices > 0].min(initial=np.inf)
             objective = self.spread(cost[:, :, None]).T @ program.probabilities[self.outcomes]
         low, high = (self.columns(side) for side in (program.low, program.high))
         known = program.edges[Kind.STATE]
@@ -67,6 +69,8 @@ class Extensive:
             np.concatenate([program.equal[early], np.tile(program.equal[late], count)]),
             sparse.vstack(curved, format="csr"),
             cones,
+            min(1e-7, 1e-5 * program.grain),
+            least_cost,
         )
 
     def columns(self, per_column: Floats) -> Floats:

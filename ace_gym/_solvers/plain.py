@@ -86,14 +86,14 @@ class PlainBellman:
             rows = sparse.block_array([[-ones, totals], [-widened(moves, before), mixes]])
             conic.add_rows(rows, equal=True)
         cost, largest = conic.cost, abs(conic.cost[1:]).max()
-        conic.cost = cost / (1e-2 * largest or 1.0)
+        conic.divide_cost(unit := 1e-2 * largest or 1.0)
         try:
-            v, miss, _ = backends.solve(conic)
+            v, miss, gain, _ = backends.solve(conic)
         except (NoSolution, SolverError):
             return np.inf
         weights = abs(cost[extensive.width :])
         allowance = miss * (steepness + weights.max() * count * (len(answer.state) + 1))
-        return float(cost @ v + allowance + 1e-15 * abs(cost) @ abs(v))
+        return float(cost @ v + allowance + gain * unit + 1e-15 * abs(cost) @ abs(v))
 
 
 def _nearby(future: Future, mode: int, states: Floats) -> list[np.ndarray]:
@@ -126,7 +126,7 @@ class _Model:
         self._steepness = slopes.sum() + future.steepness
         largest = max(slopes.max(), future.steepness)
         self._unit = largest * (1e-2 if conic.cones else 1e-3) or 1.0
-        conic.cost = conic.cost / self._unit
+        conic.divide_cost(self._unit)
         self._static = conic.linear.shape[0]
         chances = program.probabilities
         if program.next[..., program.columns(Kind.LATE)].any():
@@ -164,7 +164,8 @@ class _Model:
         self._drop_slack_rows(solution)
         bound = solution.bound * self._unit
         value = float(self._cost @ v + program.probabilities @ ahead)
-        value += self._steepness * solution.miss + 1e-15 * (abs(self._cost) @ abs(v) + abs(value))
+        value += self._steepness * solution.miss + self._unit * solution.gain
+        value += 1e-15 * (abs(self._cost) @ abs(v) + abs(value))
         cut = np.concatenate([[bound[known] @ v[known]], bound[states]])
         return Answer(value, cut, v[states], v[program.columns(Kind.ACTION)], reached)
 

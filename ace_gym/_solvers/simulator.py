@@ -159,7 +159,7 @@ class _Completion:
             conic = Extensive(self._program, place, np.array([k]), self._keep).conic(cost)
             fix(conic, self._held, vector[self._held])
             conic.cost[self._held] = 0
-            conic.cost /= abs(conic.cost).max() or 1.0
+            conic.divide_cost(abs(conic.cost).max() or 1.0)
             solver = (backends.Clarabel if conic.cones else backends.Highs)(conic)
         fix(solver.program, self._held, vector[self._held])
         try:

@@ -56,10 +56,10 @@ def test_an_untrained_agent_is_saved_too(tmp_path):
 
 def test_version_1_files_open():
     station = ace.ACE.load(FIXTURES / "station-v1.ace")
-    assert station.bounds() == pytest.approx((6.5175028554, 6.5307834363), rel=1e-9)
+    assert station.bounds() == pytest.approx((6.5175028554, 6.5704702566), rel=1e-9)
     assert station.learn(gap=1e-3).status == "certified"
     own = ace.ACE.load(FIXTURES / "own-v1.ace", ace.Problem(fixture_stage, 3, fixture_end, 0.9))
-    assert own.bounds() == pytest.approx((1.169643726, 1.7272467438), rel=1e-9)
+    assert own.bounds() == pytest.approx((1.1696430099, 1.7272494895), rel=1e-9)
     assert own.history[-1].timesteps == 6
 
 

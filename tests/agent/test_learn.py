@@ -226,6 +226,26 @@ def test_an_unreached_infeasible_corner_stops_partition_but_not_learn():
     assert agent.bounds({"stock": 12}).upper == agent.error_bound() == np.inf
 
 
+def test_a_mode_that_never_comes_may_be_infeasible():
+    def stage(s):
+        u = s.action("u", 0, 5)
+        s.require(u >= s.markov("need", [2, 9], np.eye(2)))
+        s.cost(u)
+        s.next(x=s.state("x", 0, 1, 0))
+
+    assert ace.ACE(ace.Problem(stage, 3)).learn().bounds() == pytest.approx((6, 6))
+
+
+def test_many_observed_outcomes_are_solved_in_parts():
+    def stage(s):
+        u = s.action("u", 0, 1000)
+        s.require(u >= s.noise("need", np.arange(601), observed=True))
+        s.cost(u)
+        s.next(x=s.state("x", 0, 1, 0))
+
+    assert ace.ACE(ace.Problem(stage, 2)).learn().bounds() == pytest.approx((600, 600))
+
+
 @pytest.mark.parametrize(
     ("call", "text"),
     [

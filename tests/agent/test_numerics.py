@@ -1,5 +1,6 @@
 """Badly scaled models get true bounds."""
 
+from contextlib import suppress
 from functools import partial
 
 import cvxpy as cp
@@ -90,6 +91,56 @@ def test_a_norm_whose_optimum_is_at_its_kink(solver):
     agent = trained(stage, 3, solver)
     assert agent.bounds().lower - 1e-7 <= np.hypot(0.5, 0.3) <= agent.bounds().upper + 1e-7
     assert agent.bounds().gap <= 1e-4
+
+
+def true_or_refused(stage, horizon, solver, optimum):
+    agent = ace.ACE(ace.Problem(stage, horizon), seed=0, solver=solver)
+    with suppress(ace.SolverError, ace.InfeasibleError):
+        agent.learn(20 * horizon, gap=1e-5)
+    assert agent.bounds().lower - 1e-5 <= optimum <= agent.bounds().upper + 1e-5
+    return agent
+
+
+@pytest.mark.parametrize("wide", [1e3, 1e7, 1e9])
+@pytest.mark.parametrize("size", [cp.sum_squares, cp.norm])
+def test_very_wide_bounds_do_not_hide_a_ball(size, wide, solver):
+    def on_the_action(s):
+        u = s.action("u", [-wide, -wide], wide)
+        s.require(size(u) <= 1)
+        s.cost(3 * u[0] + 4 * u[1])
+        s.next(x=s.state("x", 0, 1, 0))
+
+    def on_the_state(s):
+        x = s.state("x", -wide, wide, [0, 0])
+        s.require(size(x) <= 1)
+        s.cost(3 * x[0] + 4 * x[1])
+        s.next(x=s.action("u", [-2, -2], 2))
+
+    true_or_refused(on_the_state, 2, solver, -5)
+    agent = true_or_refused(on_the_action, 1, solver, -5)
+    if wide == 1e3:
+        assert agent.status == "certified"
+
+
+@pytest.mark.parametrize("wide", [1e8, 1e9, 1e11])
+@pytest.mark.parametrize("conic", [False, True])
+def test_very_wide_bounds_do_not_hide_a_small_need(conic, wide, solver):
+    def stage(s):
+        x, u = s.state("x", 0, wide, 0), s.action("u", 0, 0 if s.t else 1)
+        s.cost(100 * u + (cp.exp(s.action("v", 0, 1)) - 1 if conic else 0))
+        s.next(x=x + u - 0.5 * s.t)
+
+    true_or_refused(stage, 2, solver, 50)
+
+
+@pytest.mark.parametrize(("bend", "penalty"), [(1e-3, 1e9), (1e-6, 1e6)])
+def test_a_huge_penalty_does_not_hide_a_free_recourse(bend, penalty, solver):
+    def stage(s):
+        x, z = s.state("x", 0, 1, 0), s.recourse("z")
+        s.cost(bend * cp.square(z) - z + penalty * s.action("u", 0, 1) + cp.exp(x))
+        s.next(x=x)
+
+    true_or_refused(stage, 1, solver, 1 - 0.25 / bend)
 
 
 def test_a_float32_state_just_outside_its_domain(solver):

@@ -108,6 +108,9 @@ def test_many_dimensions_fall_back_on_sections():
     assert len(agent.cuts(0)[0]) <= 60
 
 
-def test_a_box_with_too_many_corners_is_refused():
+def test_a_box_with_too_many_corners_takes_only_a_budget():
+    agent = ace.ACE(ace.Problem(bowl(21), 2), seed=0).partition(1.0, budget=30)
+    assert (agent.status, len(agent.cuts(0)[0]), agent.error_bound()) == ("budget", 30, np.inf)
+    assert -np.inf < agent.bounds().lower <= 2 * 21 * 0.09 < agent.bounds().upper == np.inf
     with pytest.raises(ace.ModelError, match="Use learn"):
         ace.ACE(ace.Problem(bowl(21), 2)).partition(1.0)

@@ -150,6 +150,10 @@ def test_discretize_keeps_the_mean_and_underestimates_convex_costs(distribution)
 
 
 def test_discretize_by_hand():
+    for shape, scale in [(4, 1), (2, 1e-9)]:
+        values, _ = ace.discretize(stats.lognorm(shape, scale=scale), 5)
+        below = stats.norm.cdf(stats.norm.ppf(np.linspace(0, 1, 6)) - shape)
+        assert values == pytest.approx(5 * scale * np.exp(shape**2 / 2) * np.diff(below), rel=1e-6)
     assert ace.discretize(stats.uniform(0, 8), 4)[0] == pytest.approx([1, 3, 5, 7])
     np.testing.assert_allclose(
         ace.discretize(stats.binom(2, 0.5), 5), [[0, 1, 2], [0.25, 0.5, 0.25]]
