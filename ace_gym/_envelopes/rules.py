@@ -167,7 +167,7 @@ def worst_point(section: Floats, cuts: Floats) -> tuple[float, Floats]:
 
 
 def by_scatter(target: Target, rng: np.random.Generator) -> float:
-    """Spend the budget at random states of a domain that is too large to cover. It proves nothing."""
+    """Spend the budget at random states of a domain too large to cover. It proves no error."""
     domain = target.polytope.domain
     for _ in range(4):
         states = rng.uniform(domain.low, domain.high, (target.room, len(domain.low)))
