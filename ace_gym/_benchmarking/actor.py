@@ -8,8 +8,9 @@ from gymnasium.spaces import Box
 
 from ace_gym._agent.agent import ACE
 from ace_gym._benchmarking.rule import PhysicalPolicy, Rule, required_arguments
-from ace_gym._benchmarking.setting import Setting
+from ace_gym._benchmarking.setting import Setting, layers
 from ace_gym._errors import ModelError
+from ace_gym._gym.adapter import AdaptedEnv
 from ace_gym._model.layout import as_floats
 
 
@@ -25,7 +26,9 @@ class Actor:
         if ismethod(policy) and policy.__name__ == "predict":
             policy = policy.__self__
         if not hasattr(policy, "predict") and required_arguments(policy) > 1:
-            policy = Rule(policy, setting.env if setting.model is None else setting.model.problem)
+            models = [each.problem for each in layers(setting.env) if isinstance(each, AdaptedEnv)]
+            models.append(setting.env if setting.model is None else setting.model.problem)
+            policy = Rule(policy, models[0])
         self._call = getattr(policy, "predict", policy)
         self._deterministic, space = deterministic, setting.action_space
         self._shape = space.shape if isinstance(space, Box) else None

@@ -111,6 +111,18 @@ def test_any_environment_has_a_cost_but_only_the_model_a_gap(reference):
         assert cost == -next(n for n in range(1, 99) if env.step(0)[2])
 
 
+def test_a_rule_reads_an_adapted_simulator_in_its_models_units(env, reference, up_to_seven):
+    adapted = ace.AdaptedEnv(
+        simulator := gym.make(ID, capacity=20),
+        env.unwrapped.problem,
+        lambda o: (round((o[1] + 1) * 5), {"stock": (o[0] + 1) * 10}),
+        lambda action: simulator.unwrapped.to_action(**action),
+    )
+    with pytest.warns(ace.GapWarning, match="differ"):
+        result = ace.evaluate(lambda t, s: {"order": 7 - s["stock"]}, adapted, 5, 0, reference)
+    assert result.costs == pytest.approx(ace.evaluate(up_to_seven, env, 5).costs, abs=1e-3)
+
+
 def test_the_policy_sees_what_the_wrappers_show_and_acts_through_them(env, reference):
     def policy(stacks):
         return np.maximum(7 - 7.5 * (stacks[:, -1, :1] + 1), 0).astype(np.float32)
