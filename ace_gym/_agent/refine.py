@@ -1,5 +1,6 @@
 """Approximating by importance, on episodes played in a Gymnasium environment."""
 
+from itertools import chain
 from typing import Any
 
 import gymnasium as gym
@@ -29,7 +30,9 @@ def refine(run: Run, policy: Policy, env: Any, episodes: int, tolerance: float) 
         run.report("playing episodes", played / episodes)
         count = min(1 + memory.episodes // 16, _MOST_PER_ROUND, episodes - played)
         visits = [_play(run, policy, env) for _ in range(count)]
-        visited = [[state for v in visits for u, state in v if u == t] for t in range(horizon)]
+        visited: list[list[Floats]] = [[] for _ in range(horizon)]
+        for t, state in chain(*visits):
+            visited[t].append(state)
         whole = [v for v in visits if [t for t, _ in v] == list(range(horizon))]
         memory.remember(np.array([[state for _, state in v] for v in whole]))
         # An observation has lost digits, and the bounds are reported at the exact start.

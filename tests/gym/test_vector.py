@@ -51,11 +51,15 @@ def test_pickle_keeps_the_episodes_and_their_generators():
 
 
 def test_gymnasiums_vector_wrappers_read_it():
-    env = DictInfoToList(RecordEpisodeStatistics(ace.ProblemVectorEnv(make("Inventory"), 2)))
-    env.reset(seed=0)
-    steps = [env.step(np.zeros((2, 1))) for _ in range(10)]
-    returns = [info["episode"]["r"] for info in steps[-1][4]]
-    assert returns == pytest.approx(sum(step[1] for step in steps))
+    def play(wrapper):
+        env = wrapper(ace.ProblemVectorEnv(make("Inventory"), 2))
+        env.reset(seed=0)
+        return [env.step(np.zeros((2, 1))) for _ in range(10)]
+
+    steps = play(RecordEpisodeStatistics)
+    assert steps[-1][4]["episode"]["r"] == pytest.approx(sum(step[1] for step in steps))
+    listed = [info["noise"]["demand"] for info in play(DictInfoToList)[-1][4]]
+    assert listed == steps[-1][4]["noise"]["demand"].tolist()
 
 
 def test_misuse_is_explained():
