@@ -20,7 +20,9 @@ COSTS = {
     "noise as a row": lambda x, u, w, v: cp.abs(v @ u - 1) + cp.abs(u @ M @ v),
     "stacked with noise": lambda x, u, w, v: cp.norm_inf(cp.hstack([u - x, w * u[0] - w])),
     "quad_form": lambda x, u, w, v: cp.quad_form(u - v, M) - cp.quad_form(x + u, -M),
-    "quad_over_lin": lambda x, u, w, v: cp.quad_over_lin(u - v, 3 + u[0]) + cp.quad_over_lin(u, w),
+    "quad_over_lin": lambda x, u, w, v: (
+        cp.pos(cp.quad_over_lin(u - v, 3 + u[0])) + cp.quad_over_lin(u, w)
+    ),
     "huber": lambda x, u, w, v: cp.sum(cp.huber(3 * (u - v), 0.4)),
     "norms": lambda x, u, w, v: cp.norm(u - v) + cp.pnorm(u + x, 3),
     "norms by column": lambda x, u, w, v: cp.sum(cp.norm(cp.vstack([u - v, x, u + 1]), axis=0)),

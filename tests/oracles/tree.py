@@ -110,7 +110,7 @@ def tree_optimum(stage, horizon, terminal=None, discount=1.0, state=None, t=0, m
     start = {name: entry[2] for name, entry in first.random.items() if entry[0] == "markov"}
     grow(t, state or first.initial, start if modes is None else modes, 1.0)
     problem = cp.Problem(cp.Minimize(sum(cp.sum(cost) for cost in costs)), constraints)
-    problem.solve(cp.HIGHS if _is_linear(problem) else cp.CLARABEL, use_quad_obj=False)
+    problem.solve(cp.HIGHS if _is_linear(problem) else cp.CLARABEL)
     assert problem.status in ("optimal", "infeasible"), problem.status
     return problem.value
 
