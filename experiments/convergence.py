@@ -1,4 +1,4 @@
-"""The station's proven gap against time: partitioning alone, the paper's importance loop, `learn`."""
+"""The station's proven gap against time: partitions alone, the paper's loop, and `learn`."""
 
 import time
 from itertools import count

@@ -27,7 +27,7 @@ def peak_megabytes() -> float:
 
 
 def measured(work: Callable[[], object], per: int = 1) -> list[str]:
-    """Return the time, the process's peak, and from a second run the peak of what `work` allocates."""
+    """Return the time, the process's peak, and in a second run the peak that `work` allocates."""
     started = time.perf_counter()
     work()
     seconds, resident = (time.perf_counter() - started) / per, peak_megabytes()

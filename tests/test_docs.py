@@ -1,4 +1,4 @@
-"""Every Python block in the docs runs, top to bottom on its page, and every link leads somewhere."""
+"""Every Python block in the docs runs, in order on its page, and every link leads somewhere."""
 
 import re
 from pathlib import Path
