@@ -89,7 +89,8 @@ class Envelopes:
                 poll()
                 part = points[start : start + 256]
                 margin = 10 * NEGLIGIBLE * abs(part[:, 0])
-                keep[start : start + 256] = self.upper(mode, part[:, 1:]) >= part[:, 0] - margin
+                hull = lowest_mixes(self.points, mode, part[:, 1:], self.steepness, persist=False)
+                keep[start : start + 256] = hull.values >= part[:, 0] - margin
             self.points = _filtered(self.points, mode, keep)
             needed = _needed_cuts(self.cuts, mode, points[:, 1:], domain, poll)
             self.cuts = _filtered(self.cuts, mode, needed)

@@ -53,10 +53,15 @@ def highest_cuts(cuts: Table, mode: int, states: Floats) -> Evaluation:
     return _evaluate(cuts, mode, states, False, 0.0)[0]
 
 
-def lowest_mixes(points: Table, mode: int, states: Floats, steepness: float) -> Evaluation:
-    """Evaluate the upper envelope, which is inf outside the hull of the points."""
+def lowest_mixes(
+    points: Table, mode: int, states: Floats, steepness: float, persist: bool = True
+) -> Evaluation:
+    """Evaluate the upper envelope, which is inf outside the hull of the points.
+
+    Where the kernel fails, HiGHS is asked; or without `persist`, the answer is inf.
+    """
     found, statuses = _evaluate(points, mode, states, True, steepness)
-    for b in (b for b, status in enumerate(statuses.tolist()) if status == FAILED):
+    for b in (b for b, status in enumerate(statuses.tolist()) if persist and status == FAILED):
         found.members[b] = -1
         found.values[b] = _plain_mix(points.of(mode), states[b], steepness)
         found.planes[b] = np.nan
