@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ace_gym._arrays import Floats
+from ace_gym._benchmarking.squares import Square, cost_square, with_squares_as_cost
 from ace_gym._model.forms import Kind
 from ace_gym._model.program import Program
 from ace_gym._solvers import backends
@@ -63,6 +64,7 @@ class Chain:
         self._known = np.concatenate(
             [start + np.arange(len(k.known)) for start, k in zip(self._starts, links, strict=False)]
         )
+        self._clarabel: backends.Clarabel | None = None
         self._build()
 
     def relink(self, links: Sequence[Link]) -> None:
@@ -73,35 +75,48 @@ class Chain:
             if link is not before
             for new, old in zip(link[2:], before[2:], strict=True)
         )
-        self._links = links
+        self._links, self._clarabel = links, None
         if same:
             self._fix(self._known, np.concatenate([link.known for link in links]))
         else:
             self._build()
 
-    def solve(self, state: Floats) -> tuple[Floats, float]:
-        """Return the first physical action from a scaled state, and a bound just under the cost.
+    def action(self, state: Floats) -> Floats:
+        """Return the first physical action of a best plan from a scaled state.
 
         Raises:
             NoSolution: The chain is infeasible or unbounded.
         """
         first = self._links[0].program
         self._fix(first.columns(Kind.STATE), state)
+        if not self._highs and not self._clarabel:
+            self._clarabel = backends.Clarabel(*with_squares_as_cost(self._conic, self._squares))
+        solver: Any = self._highs or self._clarabel
+        for side in (solver.program.low, solver.program.high):
+            side[first.columns(Kind.STATE)] = state
+        return first.physical(Kind.ACTION, solver.solve().v[first.columns(Kind.ACTION)])
+
+    def bound(self, state: Floats) -> float:
+        """Return a proven lower bound on the least cost, within solver tolerance of it."""
+        self._fix(self._links[0].program.columns(Kind.STATE), state)
         found = self._highs.solve() if self._highs else backends.solve(self._conic)
-        action = first.physical(Kind.ACTION, found.v[first.columns(Kind.ACTION)])
-        return action, float(found.bound @ found.v) * self._unit
+        return float(found.bound @ found.v) * self._unit
 
     def _fix(self, columns: Any, values: Floats) -> None:
         self._conic.low[columns] = self._conic.high[columns] = values
 
     def _build(self) -> None:
         links, width = self._links, int(self._starts[-1])
-        linear, curved, equal, cones = _Rows(), _Rows(), [], []
+        linear, curved, equal = _Rows(), _Rows(), []
+        cones: list[tuple[str, int, tuple[float, ...]]] = []
+        self._squares: list[Square] = []
         for s, (link, start) in enumerate(zip(links, self._starts, strict=False)):
             program = link.program
             linear.add(link.rows[: program.linear], start)
             equal.append(program.equal[: program.linear])
             for cone in program.cones:
+                if found := cost_square(program, cone, link.rows, link.cost):
+                    self._squares.append(Square(len(cones), start + found[0], found[1]))
                 rows = _standard(cone.kind, link.rows[cone.rows])
                 curved.add(rows, start)
                 cones.append(("soc" if cone.kind == "square" else cone.kind, len(rows), cone.data))

@@ -39,7 +39,7 @@ def clairvoyant(env: Any, episodes: int = 1000, seed: int = 0) -> Evaluation:
             else:
                 chain.relink(links)
             try:
-                costs.append(chain.solve(start)[1])
+                costs.append(chain.bound(start))
             except NoSolution:
                 raise InfeasibleError(
                     f"The episode with seed {number} has no plan of finite cost, even with its "

@@ -119,7 +119,7 @@ def _stages(board: Board) -> Figure:
         axes.stairs(regrets, edges, fill=True, color=colour(board, entry))
         axes.set_title(entry.title, loc="left", fontsize=9)
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-        axes.yaxis.set_major_formatter("{x:.3g}")
+        axes.yaxis.set_major_formatter("{x:g}")
     figure.supxlabel("Stage", fontsize=9)
     figure.supylabel("Regret, in cost", fontsize=9)
     return figure
@@ -154,4 +154,4 @@ def _samples(board: Board) -> Figure | None:
 
 
 def _legend(figure: Figure, handles: dict[str, Any]) -> None:
-    figure.legend([*handles.values()], [*handles], loc="outside upper center", ncols=7)
+    figure.legend([*handles.values()], [*handles], loc="outside upper center", ncols=8)

@@ -62,7 +62,7 @@ class MPC(PhysicalPolicy):
         length = self._problem.horizon - t
         while length:
             try:
-                return self._chain(t, length, mode, place, seen, guarded).solve(state)[0]
+                return self._chain(t, length, mode, place, seen, guarded).action(state)
             except NoSolution:
                 length //= 2
         stage = self._problem._stages[t]

@@ -65,7 +65,7 @@ def html_report(results: Results) -> str:
 def _overview(results: Results) -> _Html:
     header, rows = summary.overview(results)
     linked = [[_tag("a", env, href=f"#env-{k}"), *rest] for k, (env, *rest) in enumerate(rows)]
-    return _table(header, linked)
+    return _table(header, linked, "overview")
 
 
 def _section(board: Board) -> Iterator[_Html]:

@@ -45,7 +45,19 @@ def test_mpc_is_optimal_for_a_linear_system_with_quadratic_cost():
     for _ in range(2):  # Riccati's recursion, back from the terminal cost
         weight = 1 + weight / (1 + weight)
     env = ace.ProblemEnv(ace.Problem(stage, 3, lambda x: cp.square(x)))
-    assert first_action(MPC(env), env)["u"] == pytest.approx(-weight / (1 + weight), abs=1e-4)
+    assert first_action(MPC(env), env)["u"] == pytest.approx(-weight / (1 + weight), abs=1e-6)
+    assert first_action(MPC(env), env, state={"x": 0})["u"] == pytest.approx(0, abs=1e-6)
+
+
+def test_mpc_keeps_squares_that_are_not_plain_costs():
+    def stage(s):
+        x, u, v = s.state("x", 0, 1, 0), s.action("u", 0, 4), s.action("v", 0, 4)
+        s.require(cp.square(u) <= 2)
+        s.cost(cp.square(u - 3) + cp.maximum(cp.square(v), 6 - v))
+        s.next(x=x)
+
+    env = ace.ProblemEnv(ace.Problem(stage, 2))
+    assert first_action(MPC(env), env) == pytest.approx({"u": 2**0.5, "v": 2}, abs=1e-4)
 
 
 def test_mpc_takes_the_best_action_that_is_feasible_for_every_outcome():
