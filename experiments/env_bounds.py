@@ -53,7 +53,7 @@ def long_run_table() -> str:
         for lead, known in enumerate(costs, start=1):
             short, long = (
                 ace.ACE(gym.make("ace/LostSales-v0", lead_time=lead, penalty=penalty, horizon=h), 0)
-                .learn(1000 * h, gap=1e-3)
+                .learn(350 * lead * h, gap=1e-3)
                 .bounds()
                 for h in (SHORT, LONG)
             )

@@ -13,7 +13,7 @@ import torch
 from stable_baselines3 import PPO
 
 import ace_gym as ace
-from experiments import _plain_cvxpy, scaling
+from experiments import _plain_cvxpy
 from experiments._bellman_case import BellmanCase
 from experiments._models import shop
 from experiments._report import machine, publish, table
@@ -71,10 +71,9 @@ def against_cvxpy() -> Iterator[Row]:
 
 
 def seconds_to_bound(env: gym.Env, target: float, seed: int) -> float:
-    agent, started = ace.ACE(env, seed, threads=1), time.perf_counter()
+    agent = ace.ACE(env, seed, threads=1)
     agent.learn(gap=0, callback=lambda agent: agent.bounds().lower < target)
-    assert agent.bounds().lower >= target
-    return time.perf_counter() - started
+    return next(each.time for each in agent.history if each.lower >= target)
 
 
 def against_stopt() -> Iterator[Row]:
@@ -173,7 +172,8 @@ def main() -> None:
     rows += [against_ppo("Inventory", 5, batch=True), *start_up()]
     header = ["Work", "ACE", "Beside", "Result", "Target", ""]
     publish("docs/speed.md", "speed", f"{table(header, rows)}\n\nMeasured on {machine()}.")
-    scaling.main()
+    # Apart, so that torch is no part of its memory.
+    subprocess.run([sys.executable, "-m", "experiments.scaling"], check=True)
 
 
 if __name__ == "__main__":

@@ -173,7 +173,7 @@ def refresh(run: Run, thorough: bool) -> None:
                     good = backup.feasible
                     envelopes.add_cuts(mode, states[good], backup.cuts[good])
                     envelopes.lower_points(mode, part, np.where(good, backup.uppers, np.inf))
-            envelopes.prune(value.stages[t].domain, run.poll, growth=1.0)
+            envelopes.prune(value.stages[t].domain, run.poll, growth=1.0 if thorough else 1.5)
 
 
 def _sweeps(run: Run, t: int, thorough: bool = False) -> int:

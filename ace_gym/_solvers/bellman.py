@@ -76,6 +76,7 @@ class BellmanSolver:
         self._plain = PlainBellman(program, warm=self.keeps_cuts)
         self._actions = program.edges[Kind.EARLY] - program.edges[Kind.ACTION]
         self._seconds: dict[tuple[int, int], float] = {}  # per state; steers only the threads
+        self._guess = 5e-8 * len(program.probabilities) * program.width**2  # until one is timed
         self.fallbacks = 0
 
     @property
@@ -137,7 +138,9 @@ class BellmanSolver:
                 kernels(solve_states, self._dense, ahead, *asked, table[part], solved.reached[part])
                 self._seconds[job] = (time.perf_counter() - started) / len(table[part])
 
-            for_each(run, _pieces(batch, self._seconds.get(job, _LONGEST), threads), threads)
+            for_each(
+                run, _pieces(batch, self._seconds.get(job, count * self._guess), threads), threads
+            )
         settled = -1  # one outcome without a solution settles its state
         for b, o in np.argwhere(table[..., STATUS]) if table[..., STATUS].any() else ():
             if poll:
