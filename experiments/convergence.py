@@ -84,6 +84,7 @@ def main() -> None:
     rows = [[name] for name in METHODS]
     for ax, levels in zip(figure.subplots(1, 2, sharey=True), (3, 8), strict=True):
         env = gym.make("ace/BatteryStation-v0", levels=levels)
+        ace.ACE(env).partition(0, budget=10)  # so that no method pays for first use
         for i, (name, method) in enumerate(METHODS.items()):
             seeds = SEEDS[:1] if method is partitioning else SEEDS  # it draws no random numbers
             curves = [np.array(method(env, seed)) for seed in seeds]

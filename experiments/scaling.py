@@ -61,12 +61,12 @@ def train_and_predict() -> str:
     env = gym.make("ace/BatteryStation-v0")
     agent = ace.ACE(env, seed=0).learn()
     peaks, rng = [peak_megabytes()], np.random.default_rng(0)
-    for calls in (1_000, 99_000):
+    for calls in (50_000, 50_000):
         for _ in range(calls):
             agent.predict(np.append(2 * rng.dirichlet(np.ones(4))[:3] - 1, rng.uniform(-1, 1)))
         peaks.append(peak_megabytes())
     return (
-        "Training the default station peaks at {:.1f} MB. The peak is {:.1f} MB after 1,000 calls "
+        "Training the default station peaks at {:.1f} MB. The peak is {:.1f} MB after 50,000 calls "
         "of `predict`, and {:.1f} MB after 100,000."
     ).format(*peaks)
 
