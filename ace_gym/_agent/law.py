@@ -8,60 +8,40 @@ answer does not depend on the questions before it.
 
 import threading
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from ace_gym._arrays import Bools, Floats
+from ace_gym._arrays import Floats
+from ace_gym._kernel import kernels
+from ace_gym._kernel.knots import ACTION, STATE, interpolate
 from ace_gym._solvers.bellman import Solved
 
 _MOST_KNOTS = 20_000
-STATE, VALUE, INTERCEPT, SLOPE, ACTION = range(5)
-
-
-class _Table(NamedTuple):
-    knots: Floats  # one column per solved state; rows as named above
-    splits: Floats  # where each interval is to be split
-    settled: Bools
 
 
 class Law:
     def __init__(self, solve: Callable[[Floats], Solved], low: float, high: float) -> None:
         self._solve, self._lock = solve, threading.Lock()
-        self._table = self._extended(None, np.array([low, high])) if low < high else None
+        self._knots = self._extended(None, np.array([low, high])) if low < high else None
 
     def actions(self, states: Floats) -> Floats | None:
         """Return scaled actions for scaled states, or None if the table cannot give them."""
-        while (table := self._table) is not None:
-            places = table.knots[STATE, 1:-1].searchsorted(states)
-            if table.settled[places].all():
-                actions = np.empty((len(states), len(table.knots) - ACTION))
-                for i in range(actions.shape[1]):
-                    actions[:, i] = np.interp(states, table.knots[STATE], table.knots[ACTION + i])
+        while (knots := self._knots) is not None:
+            actions = np.empty((len(states), knots.shape[1] - ACTION))
+            splits = np.full(len(knots) - 1, np.inf)
+            kernels(interpolate, knots, states, actions, splits)
+            if not len(splits := splits[splits < np.inf]):
                 return actions
             with self._lock:
-                if table is self._table:
-                    open_places = np.unique(places[~table.settled[places]])
-                    self._table = self._extended(table, table.splits[open_places])
+                if knots is self._knots:
+                    self._knots = self._extended(knots, splits)
         return None
 
-    def _extended(self, table: _Table | None, states: Floats) -> _Table | None:
+    def _extended(self, knots: Floats | None, states: Floats) -> Floats | None:
         solved = self._solve(states[:, None])
-        knots = np.column_stack([states, solved.values, solved.cuts[:, 0], solved.actions[:, 0]]).T
-        if table is not None:
-            knots = np.hstack([table.knots, knots])
-        if not solved.feasible.all() or knots.shape[1] > _MOST_KNOTS:
+        columns = [states[:, None], solved.values, solved.cuts[:, 0], solved.actions[:, 0]]
+        new = np.concatenate(columns, axis=1)
+        knots = new if knots is None else np.concatenate([knots, new])
+        if not solved.feasible.all() or len(knots) > _MOST_KNOTS:
             return None
-        knots = np.ascontiguousarray(knots[:, knots[STATE].argsort()])
-        left, right = knots[:, :-1], knots[:, 1:]
-        width, bend = right[STATE] - left[STATE], right[SLOPE] - left[SLOPE]
-        crossing = (left[INTERCEPT] - right[INTERCEPT]) / np.where(bend > 0, bend, np.inf)
-        share = np.clip((crossing - left[STATE]) / width, 0, 1)
-        splits = left[STATE] + share * width
-        under = np.maximum(*(end[INTERCEPT] + end[SLOPE] * splits for end in (left, right)))
-        gap = left[VALUE] + share * (right[VALUE] - left[VALUE]) - under
-        # What the solver left open at the ends, no split can close.
-        ends = knots[VALUE] - knots[INTERCEPT] - knots[SLOPE] * knots[STATE]
-        ends = abs(ends) + 1e-10 * abs(knots[VALUE])
-        settled = (gap <= ends[:-1] + ends[1:]) | (splits <= left[STATE]) | (splits >= right[STATE])
-        return _Table(knots, splits, settled)
+        return knots[knots[:, STATE].argsort()]

@@ -8,7 +8,14 @@ from llvmlite import ir
 from ace_gym._jit.kinds import Array, Kind, members, words
 
 INT, FLOAT, BOOL, POINTER = ir.IntType(64), ir.DoubleType(), ir.IntType(1), ir.PointerType()
-_ARITHMETIC = {"Add": "add", "Sub": "sub", "Mult": "mul", "Mod": "srem", "BitAnd": "and_"}
+_ARITHMETIC = {
+    "Add": "add",
+    "Sub": "sub",
+    "Mult": "mul",
+    "Mod": "srem",
+    "BitAnd": "and_",
+    "RShift": "ashr",
+}
 _COMPARISONS = {"Lt": "<", "LtE": "<=", "Gt": ">", "GtE": ">=", "Eq": "==", "NotEq": "!="}
 
 

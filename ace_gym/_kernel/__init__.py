@@ -7,6 +7,9 @@ from ace_gym._jit import Library
 from ace_gym._kernel.bellman import solve_states
 from ace_gym._kernel.envelope import evaluate_envelope
 from ace_gym._kernel.growth import append_cuts, append_points
+from ace_gym._kernel.knots import interpolate
 from ace_gym._kernel.linear import solve_programs
 
-kernels = Library(solve_states, evaluate_envelope, solve_programs, append_cuts, append_points)
+kernels = Library(
+    solve_states, evaluate_envelope, solve_programs, append_cuts, append_points, interpolate
+)

@@ -30,7 +30,7 @@ def everything(settings: Settings, order: Ints1, out: Floats1) -> None:
     for i in order:
         row = settings.rows[i][1:]
         for j in range(0, len(row), 2):
-            value, large = halves(row[j], i + j)
+            value, large = halves(row[j], i + (j >> 2))
             counts[0] += large
             counts[1] += (value > 0) & (i != j)
             if large and inner.flag:
