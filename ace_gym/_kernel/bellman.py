@@ -7,34 +7,12 @@ the next stage's envelope for cuts as it needs them. Its mean bound is the maste
 
 import numpy as np
 
-from ace_gym._kernel.envelope import (
-    Cursor,
-    new_cursor,
-    rewind_cuts,
-    rewind_hull,
-)
+from ace_gym._kernel.envelope import Cursor, new_cursor, rewind_cuts, rewind_hull
 from ace_gym._kernel.records import DenseFuture, DenseStage, Search
 from ace_gym._kernel.recourse import load_late, sweep
-from ace_gym._kernel.simplex import (
-    HAS_CUT,
-    Simplex,
-    add_row,
-    load,
-    lower_bound,
-    new_simplex,
-    rebase,
-    restart,
-    solve,
-)
-from ace_gym._kernel.types import (
-    FAILED,
-    SOLVED,
-    Floats1,
-    Floats2,
-    Floats3,
-    Floats4,
-    Ints2,
-)
+from ace_gym._kernel.simplex import lower_bound, solve
+from ace_gym._kernel.tableau import HAS_CUT, Simplex, add_row, load, new_simplex, rebase, restart
+from ace_gym._kernel.types import FAILED, SOLVED, Floats1, Floats2, Floats3, Floats4, Ints2
 
 # Up to this many cuts, asking the envelope costs no more than trying without it first.
 FEW_CUTS = 48

@@ -1,6 +1,7 @@
 """Batches of small linear programs that share their rows."""
 
-from ace_gym._kernel.simplex import load, lower_bound, new_simplex, rebase, restart, solve
+from ace_gym._kernel.simplex import lower_bound, solve
+from ace_gym._kernel.tableau import load, new_simplex, rebase, restart
 from ace_gym._kernel.types import FAILED, SOLVED, Floats1, Floats2, Floats3, Ints1
 
 

@@ -2,13 +2,7 @@
 
 from typing import NamedTuple
 
-from ace_gym._kernel.types import (
-    Floats1,
-    Floats2,
-    Floats3,
-    Floats4,
-    Ints1,
-)
+from ace_gym._kernel.types import Floats1, Floats2, Floats3, Floats4, Ints1
 
 
 class DenseStage(NamedTuple):

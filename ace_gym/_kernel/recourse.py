@@ -2,30 +2,11 @@
 
 import numpy as np
 
-from ace_gym._kernel.envelope import (
-    Cursor,
-    highest_cut,
-    lowest_mix,
-)
+from ace_gym._kernel.envelope import Cursor, highest_cut, lowest_mix
 from ace_gym._kernel.records import DenseStage, Search
-from ace_gym._kernel.simplex import (
-    CHANGES,
-    HAS_CUT,
-    Simplex,
-    add_row,
-    load,
-    lower_bound,
-    rebase,
-    restart,
-    solve,
-)
-from ace_gym._kernel.types import (
-    EPSILON,
-    FAILED,
-    INFEASIBLE,
-    SOLVED,
-    Floats2,
-)
+from ace_gym._kernel.simplex import lower_bound, solve
+from ace_gym._kernel.tableau import CHANGES, HAS_CUT, Simplex, add_row, load, rebase, restart
+from ace_gym._kernel.types import EPSILON, FAILED, INFEASIBLE, SOLVED, Floats2
 
 
 def _look_ahead(search: Search, cursor: Cursor) -> tuple[int, float]:
