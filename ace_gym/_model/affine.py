@@ -19,6 +19,7 @@ from ace_gym._arrays import Floats
 from ace_gym._errors import ModelError
 from ace_gym._model import forms
 from ace_gym._model.forms import Columns, Form
+from ace_gym._model.snapshot import settings
 from ace_gym._model.stage import show
 
 # Atoms that only move entries about. Any other affine atom takes the general, slower route.
@@ -78,6 +79,15 @@ class AffineReader:
     def nonlinear(self, atom: Atom, args: list[Form]) -> Form:
         raise NotImplementedError
 
+    def refuse_random_settings(self, node: Any) -> None:
+        """Refuse noise where CVXPY reads one number, whatever the outcome."""
+        for setting in settings(node):
+            if self.read(setting).data[:, :, 1:].any() or setting.value is None:
+                raise ModelError(
+                    f"{show(node)} has noise as its exponent or threshold. Write a**noise as "
+                    "cp.exp(np.log(a) * noise), or list the results as the values of the noise."
+                )
+
     def _atom(self, atom: Atom, args: list[Form]) -> Form:
         if isinstance(atom, AddExpression):
             return forms.add(args, atom.shape)
@@ -90,6 +100,7 @@ class AffineReader:
             places = [part.reshape(arg.shape) for part, arg in zip(parts, atom.args, strict=True)]
             return joined.take(apply(atom, *places).astype(int))
         if not any(arg.decides for arg in args):
+            self.refuse_random_settings(atom)
             tables = [self.columns.values(arg) for arg in args]
             table = forms.per_outcome(lambda *values: apply(atom, *values), tables)
             return self.columns.known(table, any(arg.late for arg in args))

@@ -15,6 +15,7 @@ from ace_gym._errors import ModelError
 from ace_gym._model import forms
 from ace_gym._model.affine import AffineReader, dense
 from ace_gym._model.forms import Form, Kind
+from ace_gym._model.snapshot import settings
 from ace_gym._model.stage import show
 
 
@@ -66,6 +67,7 @@ class ConicReader(AffineReader):
 
     def require(self, constraint: cp.Constraint) -> None:
         args = [self.read(arg) for arg in constraint.args]
+        self.refuse_random_settings(constraint)
         if isinstance(constraint, cones.Inequality | cones.Equality):
             slack = forms.add([args[1], args[0].times(-1.0)], constraint.shape)
             self.add("zero" if isinstance(constraint, cones.Equality) else "nonneg", slack)
@@ -100,6 +102,11 @@ class ConicReader(AffineReader):
     def nonlinear(self, atom: Atom, args: list[Form]) -> Form:
         kind = Kind.LATE if any(arg.late for arg in args) else Kind.EARLY
         name = type(atom).__name__
+        if name == "perspective":
+            raise ModelError(
+                "cp.perspective is not supported. Write the term with cp.quad_over_lin, "
+                "cp.rel_entr, cp.ExpCone or cp.PowCone3D."
+            )
         if name in ("power", "Power", "PowerApprox") and _exponent(atom) == 2:
             return self._squares(args[0], kind)
         if name == "quad_over_lin" and atom.size == 1 and not args[1].decides:
@@ -153,7 +160,7 @@ class ConicReader(AffineReader):
             ) from error
         limits, self._auxiliary = self._limits, kind
         self._limits = limits or bool(copy.domain)  # log(x), say, also requires x >= 0
-        if any(leaf.value is None and self.read(leaf).late for leaf in copy.parameters()):
+        if any(self.read(setting).late for setting in settings(atom)):
             self._auxiliary = Kind.LATE  # noise outside the arguments, as in huber(x, M=noise)
         for definition in definitions:
             self.require(definition)

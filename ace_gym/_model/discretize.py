@@ -10,12 +10,13 @@ from ace_gym import _limits
 from ace_gym._arrays import Floats
 from ace_gym._checks import whole
 from ace_gym._errors import ModelError
+from ace_gym._model.noise import Distribution
 
 _TAIL = 1e-12  # the mass of a countable distribution's far tails, which joins the end points
 _SUPPORT = 10_000_000
 
 
-def discretize(distribution: Any, points: int) -> tuple[Floats, Floats]:
+def discretize(distribution: Any, points: int) -> Distribution:
     """Return `(values, probabilities)` for a frozen one-dimensional `scipy.stats` distribution.
 
     The distribution is cut into `points` equally likely slices, each replaced by its conditional
@@ -38,7 +39,7 @@ def discretize(distribution: Any, points: int) -> tuple[Floats, Floats]:
         raise ModelError(f"The distribution needs one finite mean, but its mean is {mean}.")
     edges = np.linspace(0, 1, points + 1)
     if hasattr(distribution, "pmf"):
-        return _discrete(distribution, edges)
+        return Distribution(*_discrete(distribution, edges))
     # A slice's mean is the average of the quantile function over it. The more distant tail is the
     # hardest to integrate, so it takes what the others leave of the mean.
     areas = np.zeros(points)
@@ -50,7 +51,7 @@ def discretize(distribution: Any, points: int) -> tuple[Floats, Floats]:
     areas[tail] = mean - areas.sum()
     if not np.isfinite(areas).all():
         raise ModelError("The distribution's tails are too heavy to integrate. Truncate it.")
-    return areas * points, np.diff(edges)
+    return Distribution(areas * points, np.diff(edges))
 
 
 def _discrete(distribution: Any, edges: Floats) -> tuple[Floats, Floats]:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,13 @@ from ace_gym._model.layout import Layout, as_floats
 
 # Probabilities that went through float32 or a printed table sum to 1 about this closely.
 _SUM_TOLERANCE = 1e-6
+
+
+class Distribution(NamedTuple):
+    """A pair that cannot be mistaken for two outcomes."""
+
+    values: Floats
+    probabilities: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +44,8 @@ def independent_noise(
     name: str, values: ArrayLike, probabilities: ArrayLike | None, observed: bool
 ) -> Noise:
     """Check a noise. Outcomes of probability 0 are dropped, so they constrain nothing."""
+    if isinstance(values, Distribution) and probabilities is None:
+        values, probabilities = values
     table = _outcome_table(name, values)
     weights = np.full(len(table), 1 / len(table))
     if probabilities is not None:
@@ -71,6 +80,10 @@ def markov_chain(name: str, values: ArrayLike, transition: ArrayLike, initial: i
 
 
 def _outcome_table(name: str, values: ArrayLike) -> Floats:
+    if isinstance(values, Distribution):
+        raise ModelError(
+            f"'{name}' is given discretize's (values, probabilities) as its values. Pass the first."
+        )
     table = as_floats(values, f"The values of '{name}'")
     if table.ndim == 0 or table.size == 0:
         raise ModelError(

@@ -3,6 +3,7 @@
 import hashlib
 import pickle
 from collections.abc import Iterable
+from itertools import dropwhile
 from typing import Any
 
 import cvxpy as cp
@@ -14,9 +15,16 @@ from ace_gym._model.affine import AffineReader, apply, dense
 from ace_gym._model.compile import Recipe, bind_declared, bind_states
 from ace_gym._model.forms import Form, Kind
 from ace_gym._model.noise import Outcomes
+from ace_gym._model.snapshot import settings
 from ace_gym._model.stage import Trace
 
 Signature = dict[str, Floats]
+
+# The values of these atoms mean nothing at a matrix that is not symmetric.
+_SYMMETRIC = {
+    *("QuadForm", "MatrixFrac", "lambda_max", "lambda_sum_largest", "log_det", "tr_inv"),
+    *("von_neumann_entr", "quantum_rel_entr"),
+}
 
 
 def digest(trace: Trace) -> bytes:
@@ -70,9 +78,11 @@ def signature(recipe: Recipe, seen: Outcomes, hidden: Outcomes) -> Signature:
     transitions = [noise.transition for noise in trace.noises if noise.transition is not None]
     noise = [seen.values, seen.probabilities, hidden.values, hidden.probabilities, *transitions]
     parts = {
-        "bounds": _numbers([np.array(reader.columns.low), np.array(reader.columns.high)]),
+        "bounds": _numbers([np.array([reader.columns.low, reader.columns.high])]),
         "noise": _numbers(noise),
-        "constraints": reader.describe(trace.constraints + trace.domain),
+        "constraints": np.concatenate(
+            [[len(trace.domain)], reader.describe(trace.constraints + trace.domain)]
+        ),
         "cost": reader.describe(trace.costs),
         "next state": reader.describe(trace.next[name] for name in recipe.states.shapes),
         "terminal cost": np.empty(0),
@@ -112,36 +122,38 @@ class _Describer(AffineReader):
 
     def nonlinear(self, atom: Atom, args: list[Form]) -> Form:
         # Points of several sizes tell apart atoms that agree on part of their domain.
+        symmetric = type(atom).__name__ in _SYMMETRIC
+        unit = [_patternless(arg.shape, i, symmetric) for i, arg in enumerate(atom.args)]
         for size in (4e-6, 0.4, 4.0, 4e3, 4e8, 4e14, -4.0, -4e8):
-            point = [size * _patternless(arg.shape, i) for i, arg in enumerate(atom.args)]
             try:
-                self._arrays.append(apply(atom, *point))
+                self._arrays.append(apply(atom, *(size * entries for entries in unit)).ravel())
             except (ValueError, TypeError, ArithmeticError, np.linalg.LinAlgError):
                 self._arrays.append(np.full(1, np.nan))
-        # A parameter can sit outside the arguments, as the M of huber does.
-        inside = {id(leaf) for arg in atom.args for leaf in arg.parameters()}
-        outside = [self.read(leaf) for leaf in atom.parameters() if id(leaf) not in inside]
-        self._arrays += [form.data for form in args + outside]
+        outside = [self.read(setting) for setting in settings(atom) if setting.parameters()]
+        self._arrays += [form.flat().data for form in args + outside]
         return self.columns.variable(Kind.LATE, atom.shape)
 
     def _note(self, term: Any) -> None:
         if isinstance(term, cp.Constraint):
             name = type(term).__name__.encode()
             self._arrays.append(np.frombuffer(name, np.uint8).astype(float))
-            self._arrays += [self.read(arg).data for arg in term.args]
+            for arg in term.args:
+                # Leading axes of length 1 change nothing, and CVXPY's releases differ in them.
+                shape = np.array(list(dropwhile(lambda length: length == 1, arg.shape)), float)
+                self._arrays += [self.read(arg).flat().data, shape]
             for extra in (term.get_data() or [])[:-1]:
                 value = extra.value if isinstance(extra, cp.Expression) else extra
-                self._arrays.append(np.atleast_1d(np.asarray(value, dtype=float)))
+                self._arrays.append(np.asarray(value, dtype=float).ravel())
         else:
-            self._arrays.append(self.read(term).data)
+            self._arrays.append(self.read(term).flat().data)
 
 
-def _patternless(shape: tuple[int, ...], salt: int) -> Floats:
+def _patternless(shape: tuple[int, ...], salt: int, symmetric: bool) -> Floats:
     count = int(np.prod(shape))
     entries = (0.1 + (np.arange(1 + salt, 1 + salt + count) ** 2 * 0.6180339887) % 0.9).reshape(
         shape
     )
-    if len(shape) == 2 and shape[0] == shape[1]:
+    if symmetric and len(shape) == 2 and shape[0] == shape[1]:
         return entries @ entries.T + np.eye(shape[0])
     return entries
 
@@ -151,9 +163,9 @@ def _groups(trace: Trace) -> tuple[dict, ...]:
 
 
 def _numbers(arrays: Iterable[Floats]) -> Floats:
-    """Return each array's size, the places of its non-zero entries, and those entries."""
+    """Return each array's shape, the places of its non-zero entries, and those entries."""
     parts = [np.empty(0)]
     for array in arrays:
         places = np.flatnonzero(array)
-        parts += [np.array([array.size]), places, array.ravel()[places]]
+        parts += [np.array([array.ndim, *array.shape, len(places)]), places, array.ravel()[places]]
     return np.concatenate(parts)

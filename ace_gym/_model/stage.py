@@ -12,9 +12,11 @@ from numpy.typing import ArrayLike
 
 from ace_gym import _limits
 from ace_gym._arrays import Floats
-from ace_gym._errors import AceError, ModelError, suggest
+from ace_gym._errors import ModelError, suggest
+from ace_gym._model import user_code
 from ace_gym._model.layout import Shape, as_floats
 from ace_gym._model.noise import Noise, independent_noise, markov_chain
+from ace_gym._model.snapshot import snapshot
 
 Bounded = dict[str, tuple[Floats, Floats]]
 
@@ -33,7 +35,7 @@ class Trace:
     domain: list[cp.Constraint] = field(default_factory=list)  # those on states alone
     costs: list[cp.Expression] = field(default_factory=list)
     next: dict[str, cp.Expression] = field(default_factory=dict)
-    # A user's own parameters, with the values that they had when the function ran.
+    # Copies of a user's own parameters, with the values that they had when a term was given.
     frozen: list[tuple[cp.Parameter, Floats]] = field(default_factory=list)
     read_time: bool = False
 
@@ -111,7 +113,9 @@ class Stage:
                     f"require takes CVXPY constraints such as stock >= 0: got {constraint!r}."
                 )
             else:
-                used = self._declared_leaves(constraint)
+                constraint = self._taken(constraint)
+                used = {id(leaf) for leaf in [*constraint.variables(), *constraint.parameters()]}
+                used -= {id(parameter) for parameter, _ in self._trace.frozen}
                 alone = used and used <= states
                 (self._trace.domain if alone else self._trace.constraints).append(constraint)
 
@@ -157,11 +161,7 @@ class Stage:
             f"The number of joint outcomes of {', '.join(n.name for n in self._trace.noises)}",
             "Separate noises multiply: use fewer points, or one noise of joint samples.",
         )
-        marks = _sign(values, values)
-        if values.ndim == 3 and np.array_equal(values, values.swapaxes(1, 2)):
-            marks = {"PSD" if np.linalg.eigvalsh(values).min() >= 0 else "symmetric": True}
-        leaf = cp.Parameter(values.shape[1:], name=noise.name, **marks)
-        self._trace.leaves[noise.name] = leaf
+        leaf = self._trace.leaves[noise.name] = _parameter(noise.name, values)
         return leaf
 
     def _check_new(self, name: str, size: int) -> None:
@@ -177,14 +177,12 @@ class Stage:
             value = cp.hstack(value)
         if not isinstance(value, cp.Expression):
             return cp.Constant(as_floats(value, what))
-        self._declared_leaves(value)
-        return value
+        return self._taken(value)
 
-    def _declared_leaves(self, term: Any) -> set[int]:
-        """Return the ids of this stage's leaves in `term`, and refuse variables from elsewhere."""
+    def _taken(self, term: Any) -> Any:
+        """Return the term as it is now, and refuse variables from elsewhere."""
         own = {id(leaf) for leaf in self._trace.leaves.values()}
-        variables, parameters = term.variables(), term.parameters()
-        for variable in variables:
+        for variable in term.variables():
             if id(variable) in own:
                 continue
             if variable.attributes["integer"] or variable.attributes["boolean"]:
@@ -196,22 +194,28 @@ class Stage:
                 f"{show(term)} uses the variable '{variable.name()}', which this stage did not "
                 "declare. Make it with s.state, s.action or s.recourse."
             )
-        for parameter in parameters:
+
+        def freeze(parameter: cp.Parameter) -> cp.Parameter:
             if id(parameter) in own:
-                continue
+                return parameter
             if parameter.value is None:
                 raise ModelError(
                     f"{show(term)} uses the parameter '{parameter.name()}', which has no value. "
                     "Give it one, or declare it with s.noise."
                 )
-            self._trace.frozen.append((parameter, as_floats(parameter.value, parameter.name())))
-        return own & {id(leaf) for leaf in [*variables, *parameters]}
+            value = as_floats(parameter.value, parameter.name())
+            copy = _parameter(parameter.name(), value[None])
+            copy.save_value(value)
+            self._trace.frozen.append((copy, value))
+            return copy
+
+        return snapshot(term, freeze)
 
 
 def record(function: Callable[[Stage], object], t: int) -> Trace:
     """Run a stage function for stage `t`, and return what it declared."""
     stage = Stage(t)
-    _run(lambda: function(stage), "The stage function")
+    user_code.run(lambda: function(stage), "The stage function")
     trace = stage._trace
     if not trace.states:
         raise ModelError("No state is declared. Call s.state(name, low, high, initial).")
@@ -226,7 +230,7 @@ def record_terminal(function: Callable[..., Any], last: Trace) -> Trace:
     stage = Stage(0)
     states = {name: stage.state(name, low, high, low) for name, (low, high) in last.states.items()}
     what = f"The terminal cost, called with {', '.join(f'{name}=...' for name in states)},"
-    _run(lambda: stage.cost(function(**states)), what)
+    user_code.run(lambda: stage.cost(function(**states)), what)
     return stage._trace
 
 
@@ -238,19 +242,6 @@ def show(term: object) -> str:
         r"\b(Sum|Power|Pnorm|Hstack|Vstack)(Approx)?\(", lambda m: f"{m[1].lower()}(", text
     )
     return text if len(text) <= 200 else f"{text[:197]}..."
-
-
-def _run(call: Callable[[], object], what: str) -> None:
-    try:
-        call()
-    except AceError:
-        raise
-    except Exception as error:
-        raise ModelError(
-            f"{what} raised {type(error).__name__}: {' '.join(str(error).split())}\n"
-            "States, actions and noise are CVXPY expressions: combine them with cp functions "
-            "such as cp.maximum, not with NumPy's, max() or if."
-        ) from error
 
 
 def _bounds(
@@ -273,6 +264,14 @@ def _bounds(
     if (lows > highs).any() or np.isposinf(lows).any() or np.isneginf(highs).any():
         raise ModelError(f"No value of '{name}' lies between low={lows} and high={highs}.")
     return np.broadcast_to(lows, shape), np.broadcast_to(highs, shape)
+
+
+def _parameter(name: str, values: Floats) -> cp.Parameter:
+    """Return a parameter that is marked with what holds for every row of `values`."""
+    marks = _sign(values, values)
+    if values.ndim == 3 and np.array_equal(values, values.swapaxes(1, 2)):
+        marks = {"PSD" if np.linalg.eigvalsh(values).min() >= 0 else "symmetric": True}
+    return cp.Parameter(values.shape[1:], name=name, **marks)
 
 
 def _sign(low: Floats, high: Floats) -> dict[str, bool]:

@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy import stats
 
 import ace_gym as ace
 
@@ -144,3 +145,19 @@ def test_a_rule_that_early_choices_can_make_impossible():
     # The remedy that the message gives.
     problem = ace.Problem(lambda s: stage(s, lambda t: [10, 8, 4][t]), 3)
     assert ace.ACE(problem).learn().bounds() == pytest.approx((-2, -2))
+
+
+def test_an_exception_in_a_stage_function_is_located_and_not_blamed_on_cvxpy():
+    with pytest.raises(
+        ace.ModelError, match=r"IndexError in .*test_mistakes.py, line \d+"
+    ) as raised:
+        model(lambda s, x, u: s.cost([1, 2][s.t] * u))
+    assert "cp.maximum" not in str(raised.value)
+
+
+def test_a_discretized_distribution_is_never_two_outcomes():
+    pair = ace.discretize(stats.uniform(0, 8), 4)
+    problem = model(lambda s, x, u: s.cost(cp.square(s.noise("d", pair))), horizon=1)
+    assert ace.ACE(problem).learn().bounds() == pytest.approx([(1 + 9 + 25 + 49) / 4] * 2)
+    with pytest.raises(ace.ModelError, match="Pass the first"):
+        model(lambda s, x, u: s.markov("p", pair, np.eye(2)))
