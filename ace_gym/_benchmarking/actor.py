@@ -1,5 +1,6 @@
 """One way to ask any kind of policy for a batch of actions."""
 
+import warnings
 from inspect import Parameter, ismethod, signature
 from typing import Any
 
@@ -7,11 +8,16 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from ace_gym._agent.agent import ACE
+from ace_gym._benchmarking.rollout import Decide
 from ace_gym._benchmarking.rule import PhysicalPolicy, Rule, required_arguments
 from ace_gym._benchmarking.setting import Setting, layers
 from ace_gym._errors import ModelError
 from ace_gym._gym.adapter import AdaptedEnv
+from ace_gym._model.identity import difference
 from ace_gym._model.layout import as_floats
+
+# The attribute in which a model's file keeps its `VecNormalize`. Users' files hold this name.
+SAVED_STATISTICS = "ace_gym_vec_normalize"
 
 
 class Actor:
@@ -23,12 +29,18 @@ class Actor:
                 "A policy is an object with predict, a function of a batch of observations, or a "
                 f"function of (t, state): got {policy!r}."
             )
-        if ismethod(policy) and policy.__name__ == "predict":
+        if ismethod(policy) and (policy.__name__ == "predict" or policy.__func__ is ACE.act):
             policy = policy.__self__
         if not hasattr(policy, "predict") and required_arguments(policy) > 1:
             models = [each.problem for each in layers(setting.env) if isinstance(each, AdaptedEnv)]
             models.append(setting.env if setting.model is None else setting.model.problem)
             policy = Rule(policy, models[0])
+        _check_observations(policy, setting)
+        # Where the model itself is played, a rule for it is spared the rounding to float32.
+        self.exact: Decide | None = None
+        played = setting.model if setting.direct else None
+        if type(policy) is Rule and played and not difference(policy._problem, played.problem):
+            self.exact = policy._decide_exactly
         self._call = getattr(policy, "predict", policy)
         self._deterministic, space = deterministic, setting.action_space
         self._shape = space.shape if isinstance(space, Box) else None
@@ -38,7 +50,7 @@ class Actor:
             self._statistics = None  # these read the model's own observations
             _check_scale(policy, setting.action_space)
         elif not setting.normalised and hasattr(policy, "get_vec_normalize_env"):
-            self._statistics = policy.get_vec_normalize_env()
+            self._statistics = _own_statistics(policy)
         self.begin()
 
     def begin(self) -> None:
@@ -53,7 +65,14 @@ class Actor:
             "episode_start": np.full(count, self._fresh),
             "deterministic": self._deterministic,
         }
-        actions = self._call(observations, **{name: offered[name] for name in self._takes})
+        try:
+            actions = self._call(observations, **{name: offered[name] for name in self._takes})
+        except (IndexError, TypeError) as error:
+            error.add_note(
+                "The policy was called with a batch of scaled observations. A function gets "
+                "states by name if it takes two arguments, (t, state)."
+            )
+            raise
         self._fresh = False
         if isinstance(actions, tuple) and len(actions) == 2 and np.ndim(actions[0]):
             actions, self._memory = actions
@@ -70,6 +89,31 @@ class Actor:
                 f"but {wanted} is needed. Return one row of actions for each observation."
             )
         return actions.reshape(wanted)
+
+
+def _own_statistics(model: Any) -> Any:
+    """Return the `VecNormalize` that a model trains in, or that `make_model` had it saved with."""
+    current, saved = model.get_vec_normalize_env(), getattr(model, SAVED_STATISTICS, None)
+    if current is not None or saved is None:
+        return current
+    if model.get_env() is None:
+        return saved
+    warnings.warn(
+        "make_model's model learnt on normalised observations, but now has an environment "
+        "without them, and is given raw ones. To evaluate it as trained, load it without env.",
+        stacklevel=4,
+    )
+    return None
+
+
+def _check_observations(policy: Any, setting: Setting) -> None:
+    wanted, space = getattr(policy, "observation_space", None), setting.observation_space
+    # Stable-Baselines3 may hold an image's axes in another order.
+    if isinstance(wanted, Box) and isinstance(space, Box) and wanted.low.size != space.low.size:
+        raise ModelError(
+            f"The policy takes observations of shape {wanted.shape}, but the environment's have "
+            f"{space.shape}. Evaluate it on the environment and wrappers that it was trained on."
+        )
 
 
 def _check_scale(policy: Any, space: Any) -> None:

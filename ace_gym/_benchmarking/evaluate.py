@@ -90,7 +90,7 @@ def play(model: Model, actor: Actor, seeds: range) -> list[Step]:
         return model.codec.stages[t].actions.decode(scaled)
 
     actor.begin()
-    return model.play(seeds, decide)
+    return model.play(seeds, actor.exact or decide)
 
 
 def _batches(

@@ -55,7 +55,7 @@ def objection(reference: ACE, model: Model | None) -> str | None:
 def bounds_for_env(reference: ACE) -> Bounds:
     """Return the bounds, but no upper one if the environment's recourse is not the solver's."""
     bounds = reference.bounds()
-    if reference.problem._shipped is None and math.isfinite(bounds.upper):
+    if math.isfinite(bounds.upper):
         run = Run(reference._value, reference._memory, None, None, None)
         if reference._warned or disagreement(run):
             return Bounds(bounds.lower, math.inf)

@@ -7,7 +7,7 @@ import numpy as np
 from ace_gym._benchmarking.rollout import Model, Step
 from ace_gym._benchmarking.wrapped import Played
 
-_TOLERANCE = 1e-6  # of the largest cost of a stage; rewards may have gone through float32
+_TOLERANCE = 1e-6  # of a stage's largest cost; rewards may have gone through float32
 
 
 class NotTheModel(Exception):
@@ -36,7 +36,11 @@ def replay(model: Model, seeds: range, episodes: list[Played]) -> list[Step]:
     steps = model.replay(seeds, actions)
     costs = np.column_stack([step.costs for step in steps])
     rewards = np.array([episode.rewards for episode in episodes])
-    if not (misses := abs(rewards + costs)).max() <= _TOLERANCE * abs(costs).max():
+    sizes = abs(costs).max(axis=0)
+    # A stage that costs nothing still has the rounding of an ordinary one.
+    usual = np.median(sizes[sizes > 0]) if sizes.any() else 0.0
+    misses = abs(rewards + costs) - _TOLERANCE * np.maximum(sizes, usual)
+    if not misses.max() <= 0:
         i, t = np.unravel_index(misses.argmax(), misses.shape)
         raise NotTheModel(
             f"a reward in stage {t} was {rewards[i, t]:.6g} where the model gives "

@@ -12,6 +12,7 @@ from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
 from ace_gym._agent import arguments
+from ace_gym._benchmarking.actor import SAVED_STATISTICS
 from ace_gym._benchmarking.rl_env import NativeVecEnv
 from ace_gym._benchmarking.rl_settings import candidates
 from ace_gym._benchmarking.setting import bare_env
@@ -33,6 +34,9 @@ class _Falling:
 def make_model(algorithm: str, env: Any, seed: int | None = None, **settings: Any) -> BaseAlgorithm:
     """Return an untrained baseline, on a normalised native vector of `env`, with gamma 1.
 
+    Its `predict` takes observations that went through its `VecNormalize`. `evaluate` sees to that,
+    also after `save` and `load`.
+
     Args:
         algorithm: "ppo", "sac" or "td3".
         env: A `Problem`, or its environment without wrappers.
@@ -40,6 +44,7 @@ def make_model(algorithm: str, env: Any, seed: int | None = None, **settings: An
             `log_std_init` and `activation_fn` ("relu" or "tanh"). A number for `learning_rate`
             falls linearly to zero, and one for `action_noise` is a standard deviation.
     """
+    algorithm = str(algorithm).lower()
     settings = {"gamma": 1.0, "device": "cpu", **candidates(algorithm)[0], **settings}
     count = arguments.whole(settings.pop("n_envs"), "n_envs", 1)
     vector = VecMonitor(NativeVecEnv(bare_env(env, "make_model"), count))
@@ -62,4 +67,6 @@ def make_model(algorithm: str, env: Any, seed: int | None = None, **settings: An
         zeros = np.zeros(vector.action_space.shape or ())
         settings["action_noise"] = NormalActionNoise(zeros, zeros + spread)
     normalised = VecNormalize(vector, gamma=settings["gamma"])
-    return _CLASSES[algorithm]("MlpPolicy", normalised, seed=seed, **settings)
+    model = _CLASSES[algorithm]("MlpPolicy", normalised, seed=seed, **settings)
+    setattr(model, SAVED_STATISTICS, normalised)
+    return model

@@ -15,6 +15,9 @@ from ace_gym._gym.codec import Codec, Scaled
 from ace_gym._model.layout import Layout, as_floats
 from ace_gym._model.problem import Problem
 
+# How far a state may be from the decimal that it stands for, as a share of its range.
+_AFTER_FLOAT32, _AFTER_FLOAT64 = 2e-7, 1e-11
+
 
 class PhysicalPolicy:
     """Gives `predict` to a subclass that decides in physical units."""
@@ -69,7 +72,16 @@ class Rule(PhysicalPolicy):
             )
 
     def _decide(self, t: int, states: Floats, modes: Ints, seen: Floats) -> Floats:
+        return self._apply(t, states, seen, _AFTER_FLOAT32)
+
+    def _decide_exactly(self, t: int, states: Floats, modes: Ints, seen: Floats) -> Floats:
+        """Decide at states that never were observations, for actions that are not scaled."""
+        box = self._problem._stages[t].actions
+        return self._apply(t, states, seen.copy(), _AFTER_FLOAT64).clip(box.low, box.high)
+
+    def _apply(self, t: int, states: Floats, seen: Floats, rounding: float) -> Floats:
         stage = self._problem._stages[t]
+        states = _tidied(states, stage.states, rounding)
 
         def ask(state: Floats, noise: Floats) -> Floats:
             given = (t, stage.states.unpack(state), stage.seen.layout.unpack(noise))
@@ -79,6 +91,9 @@ class Rule(PhysicalPolicy):
                 )
             except _Unreadable as error:
                 raise ModelError(f"Stage {t}: the rule {error}") from None
+            except Exception as error:
+                error.add_note(f"The rule was called with (t, state), in that order: {given[:2]}.")
+                raise
 
         return ask(states, seen) if self._batched else np.array(list(map(ask, states, seen)))
 
@@ -91,6 +106,14 @@ def required_arguments(function: Callable[..., Any]) -> int:
         return 1
     positional = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
     return sum(p.kind in positional and p.default is Parameter.empty for p in parameters)
+
+
+def _tidied(states: Floats, box: Layout, rounding: float) -> Floats:
+    """Turn 3.0000001 back into 3, or a rule that tests `stock <= 3` would be another policy."""
+    slack = rounding * (box.high - box.low)
+    power = 10.0 ** np.floor(-np.log10(np.clip(2 * slack, 1e-22, 1)))
+    short = np.rint(states * power) / power + 0.0
+    return np.where(abs(short - states) <= slack, short, states).clip(box.low, box.high)
 
 
 class _Unreadable(Exception):

@@ -35,12 +35,16 @@ class Setting(NamedTuple):
     def action_space(self) -> gym.Space:
         return getattr(self.env, "single_action_space", self.env.action_space)
 
+    @property
+    def observation_space(self) -> gym.Space:
+        return getattr(self.env, "single_observation_space", self.env.observation_space)
+
 
 def read_setting(env: Any) -> Setting:
     if isinstance(env, Problem):
         env = ProblemEnv(env)
     if isinstance(env, ProblemVectorEnv):
-        return Setting(env, Model(env._env), True)
+        return Setting(env, Model(env._env), _inherits(env, ProblemVectorEnv, "reset", "step"))
     if isinstance(env, gym.Env):
         return Setting(env, _model(env.unwrapped), _is_bare(env))
     if isinstance(env, VectorEnv):
@@ -96,13 +100,15 @@ def _is_harmless(layer: Any) -> bool:
     return kind.__name__ in _HARMLESS.get(kind.__module__.partition(".")[0], ())
 
 
+def _inherits(env: Any, base: type, *methods: str) -> bool:
+    """Whether neither a subclass nor an assignment has replaced these methods."""
+    return all(getattr(getattr(env, m), "__func__", None) is getattr(base, m) for m in methods)
+
+
 def _is_bare(env: gym.Env) -> bool:
     *around, inner = layers(env)
-    if not isinstance(inner, ProblemEnv):
-        return False
-    methods = ("reset", "step", "_observe")
-    if any(
-        getattr(getattr(inner, m), "__func__", 0) is not getattr(ProblemEnv, m) for m in methods
+    if not (
+        isinstance(inner, ProblemEnv) and _inherits(inner, ProblemEnv, "reset", "step", "_observe")
     ):
         return False
     return all(

@@ -85,6 +85,8 @@ class StageCodec:
         self._observed = Span(observed.low[places], observed.high[places])
         self._in_observation = stage.states.size + places
         self._in_seen = _places(stage.seen.layout, names)
+        self._spans = np.full(stage.seen.layout.size, 1e-300)
+        self._spans[self._in_seen] += self._observed.half
         self._counts = tuple(len(chain.values) for chain in stage.chains)
         self._modes = Span(np.zeros(len(self._counts)), np.array(self._counts, dtype=float) - 1)
         self._mode_entries = slice(-1 - len(self._counts), -1)
@@ -97,7 +99,7 @@ class StageCodec:
             observations[:, self._mode_entries] = self._modes.encode(each)
 
     def decode(self, observations: Floats | Scaled) -> tuple[Floats, Ints, Floats]:
-        """Return the physical states, the joint modes and the seen noise."""
+        """Return the physical states, the joint modes and the seen noise, exact if listed."""
         stage = self._stage
         states = self.states.decode(observations[:, : stage.states.size])
         modes = np.zeros(len(observations), dtype=np.int64)
@@ -107,6 +109,8 @@ class StageCodec:
         seen = stage.seen.values[modes * stage.observed]
         if len(self._in_seen):
             seen[:, self._in_seen] = self._observed.decode(observations[:, self._in_observation])
+            places = stage.match_seen(seen, modes, self._spans)
+            seen = np.where(places[:, None] >= 0, stage.seen.values[places], seen)
         return states, modes, seen
 
 

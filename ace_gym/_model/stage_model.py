@@ -46,8 +46,11 @@ class StageModel:
     def signature(self) -> Signature:
         return signature(self._recipe, self.seen, self.hidden)
 
-    def match_seen(self, values: Floats, modes: Ints) -> Ints:
-        """Return each row's place in `seen`, allowing for float32, or -1 for an unlisted one."""
+    def match_seen(self, values: Floats, modes: Ints, spans: Floats | float = 1e-300) -> Ints:
+        """Return each row's place in `seen`, allowing for float32, or -1 for an unlisted one.
+
+        `spans` are the ranges that the entries were scaled to, if they were.
+        """
         if self.observed == 1:
             candidates = modes[:, None]
         else:
@@ -55,7 +58,7 @@ class StageModel:
         layout = self.seen.layout
         if layout.size == 0:
             return candidates[:, 0]
-        size = np.maximum(np.maximum(abs(layout.low), abs(layout.high)), 1e-300)
+        size = np.maximum(np.maximum(abs(layout.low), abs(layout.high)), spans)
         places = np.empty(len(values), dtype=np.int64)
         step = max(1, 2**20 // (self.observed * layout.size))
         for start in range(0, len(values), step):

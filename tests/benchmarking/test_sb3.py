@@ -169,3 +169,18 @@ assert "torch" not in sys.modules
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
     assert done.stdout.count('pip install ".[rl]"') == 2
+
+
+def test_a_baseline_keeps_its_statistics_in_its_file(tmp_path):
+    model = make_model("PPO", shop(), 0, n_envs=2, n_steps=32, batch_size=32).learn(256)
+    model.save(tmp_path / "model")
+    costs = ace.evaluate(model, shop(), 5).costs
+    assert costs == pytest.approx(by_hand(model, ace.evaluate(model, shop(), 5).seeds), abs=1e-4)
+    assert ace.evaluate(PPO.load(tmp_path / "model"), shop(), 5).costs == pytest.approx(costs)
+    with pytest.warns(UserWarning, match="load it without env"):
+        ace.evaluate(PPO.load(tmp_path / "model", shop()), shop(), 5)
+
+
+def test_a_model_of_another_environment_is_refused(model):
+    with pytest.raises(ace.ModelError, match=r"observations of shape \(2,\)"):
+        ace.evaluate(model, gym.make("ace/LostSales-v0"), 5)

@@ -193,3 +193,37 @@ def test_the_wrapper_gives_no_regret_on_a_replay(env, reference):
 def test_the_wrapper_refuses_another_problem(env, reference, name, words):
     with pytest.raises(ace.ModelError, match=words):
         ace.RegretWrapper(HARMFUL[name](env), reference)
+
+
+def fixed_charge(s):
+    s.next(x=s.state("x", 0, 1, 0))
+    s.cost(s.action("u", 1, 2) + (2e6 if s.t == 0 else 0))
+
+
+def test_a_change_of_rewards_is_seen_beside_one_huge_cost():
+    problem = ace.Problem(fixed_charge, 5)
+    agent = ace.ACE(problem).learn()
+    env = gym.wrappers.TransformReward(ace.ProblemEnv(problem), lambda reward: reward - 1.5)
+    with pytest.warns(ace.GapWarning, match="changes the rewards"):
+        assert ace.evaluate(agent, env, 3, reference=agent).gap is None
+
+
+def test_a_subclass_of_the_vector_environment_is_played(env, reference):
+    class Taxed(ace.ProblemVectorEnv):
+        def step(self, actions):
+            observations, rewards, *rest = super().step(actions)
+            return observations, rewards - 10, *rest
+
+    with pytest.warns(ace.GapWarning, match="changes the rewards"):
+        result = ace.evaluate(reference, Taxed(env, 4), 8, reference=reference)
+    assert result.cost == pytest.approx(ace.evaluate(reference, env, 8).cost + 100)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_shipped_environment_with_another_recourse_has_no_upper_bound(tmp_path):
+    flat = {"arrivals": [1] * 24, "prices": [100] * 24}
+    env = gym.make("ace/BatteryStation-v0", horizon=4, penalty=1, levels=1, **flat)
+    agent = ace.ACE(env, seed=0).learn(gap=1e-4)
+    agent.save(tmp_path / "a")
+    for reference in (agent, ace.ACE.load(tmp_path / "a")):
+        assert ace.evaluate(agent, env, 10, reference=reference).gap_to_upper is None
