@@ -31,6 +31,8 @@ class RecourseWarning(UserWarning):
 def suggest(name: object, known: Iterable[str]) -> str:
     """Return a sentence that points from a misspelt name to the known ones."""
     known = list(known)
+    if entries := [each for each in known if each.startswith(f"{name}[")]:
+        return f"Choose from: {', '.join(entries[:12])}{', ...' * (len(entries) > 12)}."
     if close := get_close_matches(str(name), known, n=1):
         return f"Did you mean '{close[0]}'?"
     return f"Choose from: {', '.join(known)}." if known else "There are none."

@@ -27,7 +27,7 @@ _LOWER, _UPPER, _VISITED = "tab:blue", "tab:orange", "tab:red"
 
 def history(agent: ACE, *, ax: Axes | None = None) -> Figure:
     """Draw both bounds at the initial state against training time."""
-    rounds = agent.history
+    rounds = _checked(agent).history
     if not rounds:
         raise ModelError("The agent has no history yet. Train it first.")
     ax = _axes(ax)
@@ -166,7 +166,7 @@ class _Grid:
         state: Mapping[str, Any] | None,
         points: tuple[int, int],
     ) -> None:
-        self._t = agent._stage(t)
+        self._t = _checked(agent)._stage(t)
         stage = self.stage = agent._value.stages[self._t]
         self.envelopes = agent._value.store[self._t]
         self.mode = arguments.mode_in(agent.problem, self._t, mode)
@@ -207,6 +207,14 @@ class _Grid:
         for axis, entry in zip((ax.xaxis, ax.yaxis), self.entries, strict=False):
             axis.set_label_text(self._labels[entry], parse_math=False)
         return ax
+
+
+def _checked(agent: object) -> ACE:
+    if not isinstance(agent, ACE):
+        raise ModelError(
+            f"These plots draw an ace.ACE: got {agent!r}. See ace.evaluate for others."
+        )
+    return agent
 
 
 def _places(labels: list[str], names: Sequence[str], kind: str) -> list[int]:

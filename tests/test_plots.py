@@ -46,3 +46,9 @@ def test_an_untrained_agent_and_wrong_names():
         ace.plots.partition(agent, over="y")
     with pytest.raises(ace.ModelError, match="no action"):
         ace.plots.policy(agent)
+
+
+@pytest.mark.parametrize("plot", ace.plots.__all__)
+def test_only_an_agent_is_drawn(plot):
+    with pytest.raises(ace.ModelError, match=r"draw an ace\.ACE"):
+        getattr(ace.plots, plot)(object())

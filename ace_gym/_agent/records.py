@@ -43,7 +43,8 @@ def check_identity(
     if differing := Identity.of(problem).difference(Identity(outline, start, kinds, numbers)):
         raise ModelError(
             f"{path} was trained on a different problem: the two differ in the {differing}. Its "
-            "bounds would be false for this one. Give the original problem, or train anew."
+            "bounds would be false for this one. Give the original problem with its original "
+            "arguments, or train anew."
         )
 
 

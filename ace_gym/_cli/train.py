@@ -11,8 +11,10 @@ from typer import Argument, Option
 import ace_gym as ace
 from ace_gym._cli.values import assignments, check_writable, describe_bounds, pairs
 from ace_gym._errors import DataError, ModelError, SolverError, suggest
+from ace_gym._gym import registry
 
 Texts = list[str] | None
+_STATION = "ace/BatteryStation-v0"
 
 
 def train(
@@ -54,9 +56,10 @@ def train(
     ] = None,
 ) -> None:
     """Train an agent until its bounds meet, and save it. Ctrl-C stops and still saves."""
-    from ace_gym._benchmarking.loading import load_env
+    from ace_gym._benchmarking.loading import is_own, load_env
 
     check_writable(out)
+    _check_replaceable(out)
     arguments = assignments(settings, "--set")
     files = {
         "prices": (prices, column, where, prices_option),
@@ -65,6 +68,8 @@ def train(
     for name, (path, *options) in files.items():
         if path is None and any(options):
             raise ModelError(f"A column, filter or option for {name} needs --{name} FILE.")
+        if path is not None and not is_own(env) and registry.resolve(env) != _STATION:
+            raise ModelError(f"--{name} is for BatteryStation. Give {env}'s data with --set.")
         if path is not None and name in arguments:
             raise ModelError(f"Both --{name} and --set give the {name}. Keep one.")
         if path is not None:
@@ -89,6 +94,15 @@ def train(
         raise typer.Exit(130)
 
 
+def _check_replaceable(path: Path) -> None:
+    from ace_gym._agent.container import MAGIC
+
+    if path.is_file():
+        with path.open("rb") as file:
+            if not MAGIC.startswith(file.read(len(MAGIC))):
+                raise DataError(f"{path} exists and is not a saved agent. Give another --out.")
+
+
 def _profile(name: str, path: Path, timezone: str | None, *chosen: Any) -> list[float]:
     """Read one file with its column, filter and options, and show what was read."""
     column, where, options = chosen
@@ -98,6 +112,8 @@ def _profile(name: str, path: Path, timezone: str | None, *chosen: Any) -> list[
     for key, value in pairs(where, f"--{name}-where"):
         filters.setdefault(key, []).append(value)
     keywords = {"column": column, "where": filters or None, "timezone": timezone}
+    if name == "prices":
+        keywords["unit"] = "EUR/MWh"
     known = list(signature(read).parameters)[3:]
     for key, value in assignments(options, f"--{name}-option").items():
         if key not in known:
@@ -108,7 +124,8 @@ def _profile(name: str, path: Path, timezone: str | None, *chosen: Any) -> list[
     except DataError as error:
         raise DataError(
             f"{error}\nHere, column= is --{name}-column, where= is --{name}-where COLUMN=VALUE, "
-            f"timezone= is --timezone, and any other is --{name}-option KEY=VALUE."
+            f"timezone= is --timezone, and any other is --{name}-option KEY=VALUE. "
+            f"To give 24 numbers directly, use --set {name}=1,2,…"
         ) from error
     typer.echo(f"{name.title()} by hour: {' '.join(f'{value:.4g}' for value in profile)}")
     return profile

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from ast import literal_eval
 from pathlib import Path
 from tempfile import TemporaryFile
@@ -31,6 +32,8 @@ def assignments(texts: list[str] | None, flag: str) -> dict[str, Any]:
         try:
             values[name] = literal_eval(text.title() if text.lower() in _WORDS else text)
         except (ValueError, SyntaxError):
+            if re.search(r",\s*\w+=", text):
+                raise ModelError(f"{flag} takes one name=value. Repeat {flag} for each.") from None
             values[name] = text
     return values
 

@@ -2,6 +2,8 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from datetime import tzinfo
 from pathlib import Path
 
@@ -12,9 +14,9 @@ from ace_gym._arrays import Floats, Ints
 from ace_gym._errors import DataError
 from ace_gym.data._layout import read_table
 from ace_gym.data._settle import settle
-from ace_gym.data._sources import Source, find_sources, time_columns
+from ace_gym.data._sources import find_sources, time_columns
 from ace_gym.data._table import Table, as_list
-from ace_gym.data._times import Options
+from ace_gym.data._times import Options, Times
 from ace_gym.data._values import find_values, numeric_columns, read_values
 from ace_gym.data._zones import find_zone
 
@@ -30,6 +32,7 @@ def hourly_profile(
     day_first: bool | None = None,
     hour_ending: bool | None = None,
     decimal: str | None = None,
+    unit: str | None = None,
     encoding: str | None = None,
     separator: str | None = None,
 ) -> Floats:
@@ -49,6 +52,7 @@ def hourly_profile(
         day_first: Whether 01/02/2024 is in February.
         hour_ending: Whether 01:00, or hour 1, stands for the interval that ends then.
         decimal: The decimal mark, '.' or ','.
+        unit: Such as 'EUR/MWh'. A column whose name or cells state another is refused.
         encoding: The text encoding.
         separator: The character between cells.
 
@@ -62,7 +66,7 @@ def hourly_profile(
     sources = find_sources(table, roles, time_column, "time_column")
     taken = {*roles, *(part for source in sources for part in source.columns)}
     name = name or find_values(table, taken | set(map(table.find, where or {})))
-    values = read_values(table, whole, name, decimal, taken)
+    values = read_values(table, whole, name, decimal, unit, taken)
 
     def means(times: pd.DataFrame) -> Floats:
         rows = times.assign(value=values).dropna(subset="value")
@@ -112,9 +116,11 @@ def hourly_arrivals(
             "is an end, and no column holds arrivals. Pass it as column to count it anyway.",
         )
 
+    # Counts such as 0, 5, 12 can pass for hours, so look at the file's own times as well.
+    if column is None or sources[0].clock not in roles:
+        _refuse_series(table, roles, options)
+
     def counts(times: pd.DataFrame) -> Ints:
-        if column is None:
-            _refuse_series(table, times["wall"], sources[0], numeric_columns(table, roles))
         return np.bincount(times["wall"].dt.hour, minlength=24).astype(np.int64)
 
     return settle(table, sources, options, None, counts, "column")
@@ -183,16 +189,27 @@ def _refuse_clashes(table: Table, rows: pd.DataFrame, name: str, taken: set[str]
     )
 
 
-def _refuse_series(table: Table, wall: pd.Series, source: Source, numeric: list[str]) -> None:
+def _refuse_series(table: Table, roles: dict[str, str], options: Options) -> None:
     """Refuse a table of counts or prices by interval, whose rows are not arrivals."""
-    steps = wall.drop_duplicates().sort_values().diff().dropna()
-    if not numeric or len(steps) < 23 or steps.min() > pd.Timedelta(hours=1):
+    if not numeric_columns(table, roles):
         return
-    repeats = wall.value_counts()
-    if (steps == steps.min()).mean() > 0.95 and (repeats == repeats.median()).mean() > 0.95:
+    for ending in (False, True):  # The spacing is the same, whichever way hours are numbered.
+        with suppress(DataError):
+            source = find_sources(table, roles, None, "column")[0]
+            times = Times(table, source, replace(options, hour_ending=ending), None)
+            wall = times.place(times.days[0])["wall"]
+            break
+    else:
+        return  # If these times are the ones wanted, reading them says what is wrong.
+    steps, repeats = wall.drop_duplicates().sort_values().diff().dropna(), wall.value_counts()
+    if len(steps) < 5 or steps.min() > pd.Timedelta(hours=4):
+        return
+    # Closed hours may be left out, so not every step is the same.
+    if (steps == steps.min()).mean() > 0.75 and (repeats == repeats.median()).mean() > 0.95:
         table.refuse(
             wall.notna(),
             source.clock,
-            "begins an evenly spaced series, not a log with one row per arrival. Read its "
-            f"numbers with hourly_profile, or pass column={source.clock!r} to count the rows.",
+            "begins an evenly spaced series, not a log with one row per arrival. If its numbers "
+            "count arrivals, read them with hourly_profile or give the 24 of them directly. "
+            f"If each row is one arrival, pass column={source.clock!r}.",
         )

@@ -182,8 +182,8 @@ def _find_data(path: Path, rows: list[_Row]) -> tuple[int, int]:
     )
     if not times and not numbers:
         raise DataError(
-            f"{path} has no data rows. Export a table with times such as "
-            "2024-01-31 13:00 or, if it is one, pass its separator."
+            f"{path} has no data rows with a time that can be read. Export a table with times "
+            "such as 2024-01-31 13:00 or, if it is one, pass its separator."
         )
     timed = 4 * max(times.values(), default=0) > max(numbers.values(), default=0)
     kind, counts = ("t", times) if timed else ("n", numbers)

@@ -97,8 +97,8 @@ def find_sources(table: Table, roles: dict[str, str], asked: object, option: str
         line = table.cells.index[0]
         raise table.error(
             line,
-            f"{list(table.cells.loc[line])[:6]} has no time of day. Give each row one, such as "
-            f"2024-01-31 13:00, or pass {option}, one of {table.names}.",
+            f"{list(table.cells.loc[line])[:6]} has no time of day that can be read. Write each "
+            f"row's like 2024-01-31 13:00, with the year, or pass {option}, one of {table.names}.",
         )
 
     sources = []

@@ -59,6 +59,8 @@ _WITH_OFFSETS = _grammar(_ZONE)
 _WITH_ENDS = _grammar(rf"(?! ?-)(?:{_ZONE})")
 _YEAR_LAST = re.compile(rf"(.*{_WORD} \d\d?) (\d\d:\d\d.*) (\d{{4}})")
 _CLOCK_FIRST = re.compile(rf"(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?),? ({_DATE})")
+# What spreadsheets and libraries put before a time that has no date.
+_NO_DAY = re.compile(r".*1899.*|1900-01-0[01]")
 _DASHES = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-"))
 
 
@@ -89,6 +91,8 @@ def read_stamp(cell: str, *, offsets: bool = True) -> Stamp | None:
     day, clock, zone, end = found.group("date", "clock", "zone", "end")
     if clock is None:
         return Stamp(day, None, None, None) if day else None
+    if day and _NO_DAY.fullmatch(day):
+        day = None
     if day is None and offsets and zone and zone[0] == "-":
         return read_stamp(text, offsets=False)
     if day is None and end is None and not re.search("[:hm]", clock):

@@ -10,12 +10,29 @@ from ace_gym.data._stamps import DAY, HOUR
 from ace_gym.data._table import Table
 from ace_gym.data._zones import clock_changes, stated_zone, to_utc, to_wall
 
+_MARK = 300  # seconds: a series of which some time is far from every mark has not drifted
 _ENDING = "Pass hour_ending=True if times mark the ends of their intervals, or False if the starts."
 
 
 def seconds(counts: pd.Series | float) -> pd.Series:
     """Return counts of seconds as durations."""
     return pd.to_timedelta(counts, unit="s")
+
+
+def undrifted(
+    table: Table, source: Source, written: pd.DataFrame, days: pd.Series, hour_ending: bool | None
+) -> tuple[pd.DataFrame, pd.Series]:
+    """Move times such as 22:59:59.998, left by a spreadsheet's sums, to the mark that they miss."""
+    clock = written["second"].fillna(0)
+    marks = (clock / _MARK).round() * _MARK
+    early = (clock < marks) & (marks % HOUR == 0)
+    if not (early.any() and (abs(clock - marks) <= 60).all()) or written["length"].notna().any():
+        return written, days
+    said = hour_ending is not None or source.marks_ends or words(source.clock) & START
+    if not said and (clock < marks).all():
+        table.refuse(early, source.clock, f"may end one hour or start the next. {_ENDING}")
+    over = early & (marks == DAY)
+    return written.assign(second=marks - DAY * over), days + seconds(DAY * over)
 
 
 def marks_ends(table: Table, source: Source, written: pd.DataFrame, days: pd.Series) -> bool:

@@ -10,7 +10,7 @@ import pandas as pd
 from ace_gym.data import _names
 from ace_gym.data._sources import Source
 from ace_gym.data._stamps import DAY, HOUR
-from ace_gym.data._starts import marks_ends, numbered_starts, seconds
+from ace_gym.data._starts import marks_ends, numbered_starts, seconds, undrifted
 from ace_gym.data._table import Table, each
 from ace_gym.data._written import read_days, read_written
 from ace_gym.data._zones import (
@@ -93,6 +93,9 @@ class Times:
             )
         else:
             if self.values is not None:
+                written, days = undrifted(
+                    self.table, self.source, written, days, options.hour_ending
+                )
                 ending = options.hour_ending or (
                     options.hour_ending is None
                     and marks_ends(self.table, self.source, written, days)

@@ -9,6 +9,7 @@ from ace_gym._errors import DataError
 from ace_gym.data import _names
 from ace_gym.data._numerals import MARKS, is_missing, read_numeral
 from ace_gym.data._table import Table, each, mostly
+from ace_gym.data._units import stated_units
 
 
 def find_values(table: Table, taken: Collection[str]) -> str:
@@ -31,7 +32,12 @@ def numeric_columns(table: Table, taken: Collection[str]) -> list[str]:
 
 
 def read_values(
-    table: Table, whole: Table, name: str, decimal: str | None, taken: Collection[str]
+    table: Table,
+    whole: Table,
+    name: str,
+    decimal: str | None,
+    unit: str | None,
+    taken: Collection[str],
 ) -> pd.Series:
     """Return the column as numbers, NaN where empty. `whole` also has the unselected rows."""
     if decimal not in (None, *MARKS):
@@ -47,6 +53,8 @@ def read_values(
             name,
             f"has another unit than line {units.index[0]}. Use one unit throughout.",
         )
+    if unit is not None:
+        _check_unit(table, name, " ".join([name, *units.iloc[:1]]), unit)
 
     if decimal is None and not numerals["."].equals(numerals[","]):
         decimal = _own_mark(table, name, numerals) or _other_mark(whole, name, taken)
@@ -65,6 +73,18 @@ def read_values(
         f"is not a number with {decimal!r} as the decimal mark. Correct it, or change decimal.",
     )
     return values.reindex(table.cells.index)
+
+
+def _check_unit(table: Table, name: str, label: str, unit: str) -> None:
+    if not isinstance(unit, str) or not (wanted := stated_units(unit)):
+        raise DataError(f"unit={unit!r} must name a currency or an energy, such as 'EUR/MWh'.")
+    if others := stated_units(label) - wanted:
+        table.refuse(
+            table.cells[name] != "",
+            name,
+            f"is in {'/'.join(sorted(others))}, not {unit}. Convert the column, pass another, or "
+            "pass unit=None to take its numbers as they are.",
+        )
 
 
 def _read(cells: pd.Series) -> pd.DataFrame:

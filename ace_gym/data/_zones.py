@@ -41,7 +41,9 @@ def find_zone(name: str | tzinfo | None, option: str) -> tzinfo | None:
         return zone
     known = sorted(available_timezones())
     close = [key for key in known if key.lower().endswith("/" + str(name).lower())]
-    advice = suggest(close[0] if close else name, known)
+    close += [region for region, names in _REGIONS.items() if str(name).lower() in names]
+    # A near miss among abbreviations, as EST for CEST, is another part of the world.
+    advice = suggest(close[0] if close else name, [key for key in known if "/" in key])
     if not advice.startswith("Did"):
         advice = "Use a name such as 'Europe/Copenhagen', 'UTC' or 'UTC+1'."
     raise DataError(f"{option}={name!r} is not a time zone. {advice}")

@@ -131,3 +131,21 @@ def test_start_up_loads_nothing_heavy():
     heavy = "{'cvxpy', 'torch', 'scipy', 'matplotlib', 'pandas', 'llvmlite'}"
     script = f"import sys, ace_gym._cli; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
+
+
+def test_training_replaces_an_agent_but_no_other_file(run):
+    Path("prices.csv").write_text("precious")
+    assert "not a saved agent" in run("train Inventory --out prices.csv", status=1)
+    assert Path("prices.csv").read_text() == "precious"
+    for horizon in (2, 3):
+        run(f"train Inventory --set horizon={horizon} --out a.ace")
+    assert ace.ACE.load("a.ace").problem.horizon == 3
+    assert "Repeat --state" in run("act a.ace --state stock=1,other=2", status=1)
+
+
+def test_prices_are_for_the_station_and_in_its_unit(run):
+    Path("p.csv").write_text("Hour,ct/kWh\n" + "".join(f"{hour},5\n" for hour in range(24)))
+    line = "train BatteryStation --set horizon=2 --prices p.csv --out a.ace"
+    assert "not EUR/MWh" in run(line, status=1)
+    assert "Prices by hour: 5 5" in run(line, "--prices-option", "unit=None")
+    assert "for BatteryStation" in run("train EnergyStorage --prices p.csv --out a.ace", status=1)

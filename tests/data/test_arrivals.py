@@ -104,3 +104,18 @@ def test_a_table_of_counts_is_not_a_log(write):
     with pytest.raises(DataError, match=r"evenly spaced.*hourly_profile"):
         hourly_arrivals(path)
     assert hourly_arrivals(path, "hour").tolist() == [1] * 24
+
+
+@pytest.mark.parametrize("column", [None, "Customers"])
+@pytest.mark.parametrize("hours", [range(24), range(7, 20), range(6, 22, 2)])
+@pytest.mark.parametrize("spell", ["{0}".format, "{0:02}:00".format, "2024-01-10 {0:02}:00".format])
+def test_counts_are_never_taken_for_rows_or_for_hours(write, spell, hours, column):
+    path = write(["Hour,Customers", *(f"{spell(hour)},{hour % 6}" for hour in hours)])
+    with pytest.raises(DataError, match="evenly spaced"):
+        hourly_arrivals(path, column)
+
+
+def test_counts_for_the_opening_hours_of_many_days_are_not_a_log(write):
+    rows = [f"2024-01-{day} {hour}:00,{hour % 6}" for day in range(13, 20) for hour in range(7, 20)]
+    with pytest.raises(DataError, match="evenly spaced"):
+        hourly_arrivals(write(["Time,Customers", *rows]))
