@@ -219,11 +219,12 @@ def test_a_subclass_of_the_vector_environment_is_played(env, reference):
     assert result.cost == pytest.approx(ace.evaluate(reference, env, 8).cost + 100)
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_shipped_environment_with_another_recourse_has_no_upper_bound(tmp_path):
     flat = {"arrivals": [1] * 24, "prices": [100] * 24}
-    env = gym.make("ace/BatteryStation-v0", horizon=4, penalty=1, levels=1, **flat)
-    agent = ace.ACE(env, seed=0).learn(gap=1e-4)
+    with pytest.warns(ace.RecourseWarning):
+        env = gym.make("ace/BatteryStation-v0", horizon=4, penalty=1, levels=1, **flat)
+    with pytest.warns(ace.RecourseWarning):
+        agent = ace.ACE(env, seed=0).learn(gap=1e-4)
     agent.save(tmp_path / "a")
-    for reference in (agent, ace.ACE.load(tmp_path / "a")):
+    for reference in (agent, ace.ACE.load(tmp_path / "a", env)):
         assert ace.evaluate(agent, env, 10, reference=reference).gap_to_upper is None
