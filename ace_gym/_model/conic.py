@@ -18,6 +18,8 @@ from ace_gym._model.forms import Form, Kind
 from ace_gym._model.snapshot import settings
 from ace_gym._model.stage import show
 
+_POWERS = ("power", "Power", "PowerApprox")
+
 
 class Role(IntEnum):
     """Why a row is in a program."""
@@ -102,12 +104,14 @@ class ConicReader(AffineReader):
     def nonlinear(self, atom: Atom, args: list[Form]) -> Form:
         kind = Kind.LATE if any(arg.late for arg in args) else Kind.EARLY
         name = type(atom).__name__
-        if name == "perspective":
+        if name in ("perspective", "SuppFuncAtom"):
             raise ModelError(
-                "cp.perspective is not supported. Write the term with cp.quad_over_lin, "
-                "cp.rel_entr, cp.ExpCone or cp.PowCone3D."
+                "cp.perspective and cp.suppfunc are not supported. Write the term with a norm, "
+                "cp.quad_over_lin, cp.rel_entr, cp.ExpCone or cp.PowCone3D."
             )
-        if name in ("power", "Power", "PowerApprox") and _exponent(atom) == 2:
+        if name in _POWERS and _exponent(atom) == 0:
+            return forms.constant(np.ones(atom.shape))
+        if name in _POWERS and _exponent(atom) == 2:
             return self._squares(args[0], kind)
         if name == "quad_over_lin" and atom.size == 1 and not args[1].decides:
             return self._weighted_squares(args[0], 1 / self._positive(args[1], atom), kind, atom)
@@ -223,4 +227,9 @@ def _lines(form: Form, axis: int) -> np.ndarray:
     places = np.arange(int(np.prod(form.shape))).reshape(form.shape)
     if places.ndim < 2:
         return places.reshape(1, -1)
+    if places.ndim > 2:  # CVXPY has no defined order for these
+        raise ModelError(
+            f"A norm or cone runs along an axis of an array of shape {form.shape}, but only "
+            "vectors and matrices are supported. Reshape it to a matrix."
+        )
     return np.moveaxis(places, axis, -1).reshape(-1, places.shape[axis])

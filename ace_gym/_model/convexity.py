@@ -7,11 +7,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import MulExpression
 from cvxpy.atoms.atom import Atom
 
 from ace_gym._arrays import Floats
 from ace_gym._errors import ModelError
+from ace_gym._model.snapshot import settings
 from ace_gym._model.stage import Trace, show
 
 Tables = dict[str, Floats]
@@ -56,7 +58,7 @@ class _Checker:
 
     def failure(self, term: Any, holds: Callable[[Any], bool]) -> str | None:
         """Return None if the rule holds, or else words for the outcome in which it fails."""
-        if self._signs_hold and holds(term):
+        if self._signs_hold and holds(term) and not _may_leave_domain(term):
             return None
         random = [id(leaf) for leaf in term.parameters() if id(leaf) in self._noise]
         for values in product(*(np.unique(self._noise[key][1], axis=0) for key in random)):
@@ -65,6 +67,20 @@ class _Checker:
                 names = [f"{self._noise[key][0]}={value}" for key, value in outcome.items()]
                 return f" when {', '.join(names)}" if names else ""
         return None
+
+
+def _may_leave_domain(term: Any) -> bool:
+    """Whether a sign rests on a domain that nothing enforces: CVXPY calls noise**3 non-negative."""
+    pending, seen = [term], {id(term)}
+    while pending:
+        node = pending.pop()
+        curved = isinstance(node, Atom) and not isinstance(node, AffAtom)
+        known = curved and all(setting.value is not None for setting in settings(node))
+        if known and node.is_constant() and node.domain:
+            return True
+        pending += [arg for arg in node.args if id(arg) not in seen]
+        seen.update(map(id, node.args))
+    return False
 
 
 def _fixed(node: Any, values: dict[int, Floats]) -> Any:

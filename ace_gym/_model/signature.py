@@ -2,6 +2,7 @@
 
 import hashlib
 import pickle
+import re
 from collections.abc import Iterable
 from itertools import dropwhile
 from typing import Any
@@ -20,6 +21,7 @@ from ace_gym._model.stage import Trace
 
 Signature = dict[str, Floats]
 
+_INCIDENTAL = re.compile("^(id|constr_id|dual_variables|_expr)$|cache")
 # The values of these atoms mean nothing at a matrix that is not symmetric.
 _SYMMETRIC = {
     *("QuadForm", "MatrixFrac", "lambda_max", "lambda_sum_largest", "log_det", "tr_inv"),
@@ -57,10 +59,9 @@ def digest(trace: Trace) -> bytes:
             sha.update(f"again{numbered[id(item)]}".encode())
         elif isinstance(item, cp.Expression | cp.Constraint):
             numbered[id(item)] = len(numbered)
-            data = item.get_data() or []
-            if isinstance(item, cp.Constraint):
-                data = data[:-1]  # the last entry is the constraint's own id
-            pending += [type(item).__name__, item.args, data]
+            # All of its attributes: get_data leaves some out, such as the keepdims of norm1.
+            kept = [pair for pair in vars(item).items() if not _INCIDENTAL.search(pair[0])]
+            pending += [type(item).__name__, kept]
         else:
             sha.update(pickle.dumps(item))
     return sha.digest()
@@ -129,6 +130,9 @@ class _Describer(AffineReader):
                 self._arrays.append(apply(atom, *(size * entries for entries in unit)).ravel())
             except (ValueError, TypeError, ArithmeticError, np.linalg.LinAlgError):
                 self._arrays.append(np.full(1, np.nan))
+        # What is solved is a rational exponent near the one that these values come from.
+        if error := round(float(getattr(atom, "approx_error", None) or 0), 12):
+            self._arrays.append(np.array([error]))
         outside = [self.read(setting) for setting in settings(atom) if setting.parameters()]
         self._arrays += [form.flat().data for form in args + outside]
         return self.columns.variable(Kind.LATE, atom.shape)

@@ -92,6 +92,12 @@ def test_noise_can_be_the_threshold_of_a_variable():
         (lambda s: cp.power(2.0, s.noise("w", [1, 2])), "noise as its exponent"),
         (lambda s: cp.huber(s.noise("w", [1, 2]), s.noise("m", [1, 2])), "noise as its exponent"),
         (lambda s: cp.perspective(s.action("v", 1, 2) ** 2, s.action("z", 1, 2)), "quad_over_lin"),
+        (lambda s: cp.sum(cp.norm(s.action("v", np.ones((2, 3, 2)), 2), 2, axis=0)), "matrix"),
+        (
+            lambda s: cp.square(cp.abs(s.action("v", -1, 1)) + s.noise("w", [-1, 1]) ** 3),
+            "not convex when w=-1",
+        ),
+        (lambda s: cp.inv_pos(s.noise("w", [-1, 1])) * cp.abs(s.action("v", -1, 1)), "not convex"),
     ],
 )
 def test_what_cannot_be_read_is_refused(cost, text):
@@ -121,6 +127,7 @@ TERMS = [
     *with_each_noise(lambda u, w: cp.exp(w) + u[0, 0]),
     *with_each_noise(lambda u, w: cp.abs(w * u[0, 0] - 1)),
     *with_each_noise(lambda u, w: cp.huber(u[0, 0], w)),
+    *(lambda s, u, *_, n=n: -cp.power(u[0, 0], 0.3, max_denom=n) for n in (2, 1024)),
     *(under(shape) for shape in [(1, 2), (2, 1)]),
     *(lambda s, u, *_, f=f: f(u) for f in (cp.sigma_max, cp.normNuc, cp.sum_squares)),
     *(lambda s, u, *_, k=k: cp.sum_largest(u, k) for k in (2, 3)),
@@ -128,6 +135,7 @@ TERMS = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore:.*approximated")
 def test_terms_that_differ_are_told_apart():
     def build(term):
         def cost(s):
@@ -142,3 +150,24 @@ def test_terms_that_differ_are_told_apart():
     )
     pairs = combinations(range(len(built)), 2)
     assert [(i, j) for i, j in pairs if difference(built[i], built[j]) is None] == []
+
+
+@pytest.mark.parametrize(
+    ("term", "optimum"),
+    [
+        (lambda u, t: -cp.geo_mean(cp.vec(u, "C"), [1 - t, 1 - t, t, t]), -(2 + 6)),
+        (
+            lambda u, t: cp.sum(cp.maximum(np.array([[9, 0], [9, 0]]), cp.norm1(u, 1, t == 0))),
+            (9 + 5 + 13 + 13) + (9 + 13) * 2,
+        ),
+        (
+            lambda u, t: cp.sum(cp.maximum(np.array([[9, 0], [9, 0]]), cp.norm_inf(u, 1, t == 0))),
+            (9 + 4 + 9 + 9) + (9 + 9) * 2,
+        ),
+        (lambda u, t: cp.sum(cp.power(u, t)), 4 + 18),
+        (lambda u, t: cp.sum(u) * cp.power(cp.Constant(t - 2), 3), -8 * 18 - 18),
+    ],
+)
+def test_stages_that_differ_in_a_setting_are_not_merged(term, optimum):
+    fixed = [[1, 4], [4, 9]]
+    assert_optimum(problem(lambda s: term(s.action("u", fixed, fixed), s.t), 2), optimum)
