@@ -1,6 +1,5 @@
 """One way to ask any kind of policy for a batch of actions."""
 
-import warnings
 from inspect import Parameter, ismethod, signature
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from ace_gym._agent.agent import ACE
+from ace_gym._benchmarking.normalising import statistics_of
 from ace_gym._benchmarking.rollout import Decide
 from ace_gym._benchmarking.rule import PhysicalPolicy, Rule, required_arguments
 from ace_gym._benchmarking.setting import Setting, layers
@@ -15,9 +15,6 @@ from ace_gym._errors import ModelError
 from ace_gym._gym.adapter import AdaptedEnv
 from ace_gym._model.identity import difference
 from ace_gym._model.layout import as_floats
-
-# The attribute in which a model's file keeps its `VecNormalize`. Users' files hold this name.
-SAVED_STATISTICS = "ace_gym_vec_normalize"
 
 
 class Actor:
@@ -46,11 +43,13 @@ class Actor:
         self._shape = space.shape if isinstance(space, Box) else None
         self._takes = _keywords(self._call) if hasattr(policy, "predict") else set()
         self._statistics = setting.statistics
-        if isinstance(policy, ACE | PhysicalPolicy):
+        physical = isinstance(policy, ACE | PhysicalPolicy)
+        self._checks_start = physical and setting.model is not None and not setting.direct
+        if physical:
             self._statistics = None  # these read the model's own observations
             _check_scale(policy, setting.action_space)
         elif not setting.normalised and hasattr(policy, "get_vec_normalize_env"):
-            self._statistics = _own_statistics(policy)
+            self._statistics = statistics_of(policy)
         self.begin()
 
     def begin(self) -> None:
@@ -60,6 +59,8 @@ class Actor:
     def __call__(self, observations: Any, count: int) -> Any:
         if self._statistics is not None:
             observations = self._statistics.normalize_obs(observations)
+        if self._checks_start and self._fresh:
+            _check_start(observations)
         offered = {
             "state": self._memory,
             "episode_start": np.full(count, self._fresh),
@@ -91,21 +92,6 @@ class Actor:
         return actions.reshape(wanted)
 
 
-def _own_statistics(model: Any) -> Any:
-    """Return the `VecNormalize` that a model trains in, or that `make_model` had it saved with."""
-    current, saved = model.get_vec_normalize_env(), getattr(model, SAVED_STATISTICS, None)
-    if current is not None or saved is None:
-        return current
-    if model.get_env() is None:
-        return saved
-    warnings.warn(
-        "make_model's model learnt on normalised observations, but now has an environment "
-        "without them, and is given raw ones. To evaluate it as trained, load it without env.",
-        stacklevel=4,
-    )
-    return None
-
-
 def _check_observations(policy: Any, setting: Setting) -> None:
     wanted, space = getattr(policy, "observation_space", None), setting.observation_space
     # Stable-Baselines3 may hold an image's axes in another order.
@@ -113,6 +99,15 @@ def _check_observations(policy: Any, setting: Setting) -> None:
         raise ModelError(
             f"The policy takes observations of shape {wanted.shape}, but the environment's have "
             f"{space.shape}. Evaluate it on the environment and wrappers that it was trained on."
+        )
+
+
+def _check_start(observations: Any) -> None:
+    """An episode's first observation ends in the time -1, unless a wrapper has rescaled it."""
+    if isinstance(observations, np.ndarray) and (observations[..., -1] != -1).any():
+        raise ModelError(
+            "ACE, rules and the model's baselines read the environment's own observations, but a "
+            "wrapper changes them. Evaluate them without it; the episodes are the same."
         )
 
 

@@ -12,7 +12,7 @@ from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
 from ace_gym._agent import arguments
-from ace_gym._benchmarking.actor import SAVED_STATISTICS
+from ace_gym._benchmarking.normalising import keep_statistics
 from ace_gym._benchmarking.rl_env import NativeVecEnv
 from ace_gym._benchmarking.rl_settings import candidates
 from ace_gym._benchmarking.setting import bare_env
@@ -68,5 +68,5 @@ def make_model(algorithm: str, env: Any, seed: int | None = None, **settings: An
         settings["action_noise"] = NormalActionNoise(zeros, zeros + spread)
     normalised = VecNormalize(vector, gamma=settings["gamma"])
     model = _CLASSES[algorithm]("MlpPolicy", normalised, seed=seed, **settings)
-    setattr(model, SAVED_STATISTICS, normalised)
+    keep_statistics(model)
     return model

@@ -16,7 +16,7 @@ from ace_gym._model.layout import Layout, as_floats
 from ace_gym._model.problem import Problem
 
 # How far a state may be from the decimal that it stands for, as a share of its range.
-_AFTER_FLOAT32, _AFTER_FLOAT64 = 2e-7, 1e-11
+_AFTER_FLOAT32, _AFTER_FLOAT64 = 2e-7, 1e-13
 
 
 class PhysicalPolicy:

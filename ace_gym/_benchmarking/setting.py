@@ -20,6 +20,7 @@ _HARMLESS = {
     "stable_baselines3": ("Monitor", "VecMonitor", "VecCheckNan"),
     "ace_gym": ("RegretWrapper",),
 }
+_PACKAGES = ("stable_baselines3.", "ace_gym.")
 
 
 class Setting(NamedTuple):
@@ -126,7 +127,9 @@ def _sb3_setting(env: Any) -> Setting:
     copies = base.envs if is_sb3(base, "DummyVecEnv") else []
     if type(base).__module__ == "ace_gym._benchmarking.rl_env":
         copies = [base.single]
-    if copies and active == normalisers[:1] and _are_alike(copies):
+    # A subclass of either may do more than it inherits.
+    plain = all(type(layer).__module__.startswith(_PACKAGES) for layer in [*normalisers, base])
+    if copies and plain and active == normalisers[:1] and _are_alike(copies):
         statistics = normalisers[0] if normalisers else None
         return read_setting(copies[0])._replace(statistics=statistics, normalised=bool(normalisers))
     inner = None

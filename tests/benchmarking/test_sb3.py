@@ -12,7 +12,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.monitor import Monitor
-from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecNormalize
 
 import ace_gym as ace
 from ace_gym._benchmarking.rl_settings import ALGORITHMS, candidates
@@ -171,14 +171,32 @@ assert "torch" not in sys.modules
     assert done.stdout.count('pip install ".[rl]"') == 2
 
 
-def test_a_baseline_keeps_its_statistics_in_its_file(tmp_path):
-    model = make_model("PPO", shop(), 0, n_envs=2, n_steps=32, batch_size=32).learn(256)
-    model.save(tmp_path / "model")
-    costs = ace.evaluate(model, shop(), 5).costs
-    assert costs == pytest.approx(by_hand(model, ace.evaluate(model, shop(), 5).seeds), abs=1e-4)
-    assert ace.evaluate(PPO.load(tmp_path / "model"), shop(), 5).costs == pytest.approx(costs)
-    with pytest.warns(UserWarning, match="load it without env"):
-        ace.evaluate(PPO.load(tmp_path / "model", shop()), shop(), 5)
+@pytest.mark.parametrize("moved", [False, True])
+def test_a_baseline_keeps_its_statistics_in_its_file(tmp_path, moved):
+    model, path = make_model("PPO", shop(), 0, n_envs=2, n_steps=32, batch_size=32), tmp_path / "m"
+    if moved:
+        model.set_env(VecNormalize(make_vec_env(shop, 2)))
+    model.learn(256).save(path)
+    costs = by_hand(model, ace.evaluate(model, shop(), 5).seeds)
+    PPO.load(path).save(path)
+    for each in (model, PPO.load(path), PPO.load(path, shop())):
+        assert ace.evaluate(each, shop(), 5).costs == pytest.approx(costs, abs=1e-4)
+
+    PPO.load(path, shop()).learn(64).save(path)  # on raw observations, from here on
+    raw = PPO.load(path)
+    expected = ace.evaluate(lambda batch: raw.predict(batch, deterministic=True)[0], shop(), 5)
+    assert ace.evaluate(raw, shop(), 5).costs == pytest.approx(expected.costs)
+
+
+def test_a_subclass_of_a_vec_env_is_played(reference):
+    class Taxed(DummyVecEnv):
+        def step_wait(self):
+            observations, rewards, *rest = super().step_wait()
+            return observations, rewards - 10, *rest
+
+    with pytest.warns(ace.GapWarning, match="changes the rewards"):
+        result = ace.evaluate(reference, Taxed([shop]), 4, reference=reference)
+    assert result.cost == pytest.approx(ace.evaluate(reference, shop(), 4).cost + 100)
 
 
 def test_a_model_of_another_environment_is_refused(model):

@@ -137,6 +137,13 @@ def test_a_physical_policy_refuses_rescaled_actions(env, reference):
         ace.evaluate(reference, wrappers.RescaleAction(env, np.float32(0), np.float32(15)), 2)
 
 
+def test_a_physical_policy_refuses_rescaled_observations(env, reference):
+    rescaled = wrappers.RescaleObservation(env, np.float32(0), np.float32(1))
+    for policy in (reference, lambda t, state: {"order": 1}):
+        with pytest.raises(ace.ModelError, match="a wrapper changes them"):
+            ace.evaluate(policy, rescaled, 2)
+
+
 def test_running_statistics_stand_still(env):
     normalised = Uncopyable(wrappers.NormalizeObservation(env))
     ace.evaluate(lambda o: o[:, :1], normalised, 3)
