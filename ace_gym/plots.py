@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from ace_gym._agent import arguments
-from ace_gym._agent.agent import ACE, Mode, Named
+from ace_gym._agent.agent import ACE, Mode, Named, trained
 from ace_gym._arrays import Floats
 from ace_gym._errors import ModelError, suggest
 from ace_gym._solvers.tables import highest_cuts
@@ -97,11 +97,11 @@ def policy(
     _, seen = arguments.seen_in(agent.problem, t, likeliest | dict(observed or {}), grid.mode)
     count = len(grid.scaled)
     modes, physical = np.full(count, grid.mode), stage.domain.physical(grid.scaled)
-    feasible = agent._value.solve(t, grid.scaled, modes).all_feasible
+    feasible = trained(agent).value.solve(t, grid.scaled, modes).all_feasible
     actions = np.full((count, len(labels)), np.nan)
     if feasible.any():
         question = (physical[feasible], modes[feasible], np.tile(seen, (feasible.sum(), 1)))
-        actions[feasible] = agent._policy.actions(t, *question)
+        actions[feasible] = trained(agent).policy.actions(t, *question)
     ax = grid.label(_axes(ax), "Greedy action", stage.seen.layout.describe(seen))
     if len(grid.lines) == 1:
         for i in shown:
@@ -131,7 +131,7 @@ def partition(
     found = highest_cuts(grid.envelopes.cuts, grid.mode, grid.scaled)
     shades = np.random.default_rng(0).uniform(0.05, 0.5, len(grid.envelopes.cuts.of(grid.mode)) + 1)
     cells = grid.filled(shades[found.members[:, 0]])
-    points, played = grid.envelopes.points.of(grid.mode), agent._memory.visited
+    points, played = grid.envelopes.points.of(grid.mode), trained(agent).memory.visited
     solved = domain.physical(points[:, 1:])[:, grid.entries].T
     visited = None if played is None else domain.physical(played[:, t])
     style: dict[str, Any] = {"cmap": "Blues", "vmin": 0, "vmax": 1, "rasterized": True}
@@ -167,8 +167,8 @@ class _Grid:
         points: tuple[int, int],
     ) -> None:
         self._t = _checked(agent)._stage(t)
-        stage = self.stage = agent._value.stages[self._t]
-        self.envelopes = agent._value.store[self._t]
+        stage = self.stage = trained(agent).value.stages[self._t]
+        self.envelopes = trained(agent).value.store[self._t]
         self.mode = arguments.mode_in(agent.problem, self._t, mode)
         layout, domain = stage.states, stage.domain
         self._labels = layout.labels()
@@ -182,7 +182,7 @@ class _Grid:
         self._held = layout.pack(agent.problem.initial_state | dict(state or {}))
         states = np.tile(self._held, (count ** len(self.entries), 1))
         states[:, self.entries] = np.column_stack([a.ravel() for a in np.meshgrid(*self.lines)])
-        scaled, walls = domain.scaled(states), agent._value.polytope(self._t).walls
+        scaled, walls = domain.scaled(states), trained(agent).value.polytope(self._t).walls
         self._inside = (walls[:, 0] + scaled @ walls[:, 1:].T).min(axis=1) >= -1e-12
         self.scaled = scaled[self._inside]
         if not len(self.scaled):

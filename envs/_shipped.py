@@ -15,7 +15,7 @@ from ace_gym._gym.dynamics import Dynamics
 from ace_gym._gym.env import ProblemEnv
 from ace_gym._gym.episode import Episode
 from ace_gym._gym.registry import resolve
-from ace_gym._model.problem import Problem
+from ace_gym._model.problem import Problem, compiled
 
 from ._arguments import whole
 
@@ -49,7 +49,7 @@ class ShippedEnv(ProblemEnv):
             terminal: Callable[..., Any] | None = getattr(system, "terminal", None)
             problem = Problem(system.stage, horizon, terminal, discount)
             if shipped is not None:
-                problem._shipped, _PROBLEMS[key] = shipped, problem
+                compiled(problem).shipped, _PROBLEMS[key] = shipped, problem
         super().__init__(problem, render_mode)
         if shipped is not None:
             arguments = shipped[1] | {"render_mode": render_mode}

@@ -7,6 +7,7 @@ import numpy as np
 
 import ace_gym as ace
 from ace_gym._arrays import Floats
+from ace_gym._model.problem import compiled
 from ace_gym._solvers.bellman import BellmanSolver
 from ace_gym._solvers.tables import Future, Table
 from experiments import _models, _plain_cvxpy
@@ -33,10 +34,16 @@ class BellmanCase(NamedTuple):
         return _plain_cvxpy.station_stage(self.customers, PRICE, self.intercepts, self.slopes)
 
     def by_ace(self, fast: bool = True) -> Callable[[Floats], float]:
-        stage = ace.Problem(_models.station_hour(self.customers, PRICE), 1)._stages[0]
+        stage = compiled(ace.Problem(_models.station_hour(self.customers, PRICE), 1)).stages[0]
         data = np.column_stack([self.intercepts, self.slopes * stage.domain.scale]).T[None].copy()
         cuts = Table(data, np.array([len(self.intercepts)]))
-        future = Future(np.ones((1, 1)), cuts, Table.empty(1, 3), float(abs(data[:, 1:]).max()))
+        future = Future(
+            np.ones((1, 1)),
+            cuts,
+            Table.empty(1, 3),
+            float(abs(data[:, 1:]).max()),
+            Table.empty(1, 3),
+        )
         solver, zero = BellmanSolver(stage.program, fast), np.zeros(1, dtype=int)
 
         def solve(state: Floats) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import ace_gym as ace
+from ace_gym._agent.agent import trained
 from ace_gym._agent.partition import partition
 from ace_gym._agent.passes import forward
 from ace_gym._agent.run import Run
@@ -39,7 +40,10 @@ def importance(env: gym.Env, seed: int) -> Curve:
     The sections' stored values go stale, so the only proven upper bound stays the partition's.
     """
     agent, started = ace.ACE(env, seed, threads=1), time.perf_counter()
-    value, run = agent._value, Run(agent._value, agent._memory, None, None, None)
+    value, run = (
+        trained(agent).value,
+        Run(trained(agent).value, trained(agent).memory, None, None, None),
+    )
     stages: list[list[Floats]] = []
 
     def keep_sections(target: Target, corners: Floats, values: Floats) -> float:

@@ -5,6 +5,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import ace_gym as ace
+from ace_gym._agent.agent import trained
 from experiments._report import IMAGES, publish, table
 
 # What the paper reports at tolerance 0.1, by stages left: the order-up-to level and the error.
@@ -37,7 +38,7 @@ def main() -> None:
         ours = [f"{agent.act({'stock': 0}, 10 - left)['order']:.1f}" for agent in agents]
         rows.append([f"Order up to, {left} left", level, *ours])
     for left in (1, 10):
-        summed = [f"{agent._value.store[10 - left].error:.3f}" for agent in agents]
+        summed = [f"{trained(agent).value.store[10 - left].error:.3f}" for agent in agents]
         rows.append([f"Summed error, {left} left", PAPER[left][1], *summed])
     rows.append(["`error_bound()`, 10 left", "", *(f"{a.error_bound():.3f}" for a in agents)])
     publish("docs/results.md", "paper", table(["Stages", "Paper", "Lost sales", "Backlog"], rows))

@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import gymnasium as gym
 import numpy as np
@@ -289,3 +289,20 @@ class ACE:
             if show:
                 show(f"{name}: {status}", 1.0)
         return self
+
+
+class Trained(NamedTuple):
+    """What the other packages may know of an agent."""
+
+    value: CostToGo
+    policy: Policy
+    memory: Memory
+
+
+def trained(agent: ACE) -> Trained:
+    return Trained(agent._value, agent._policy, agent._memory)
+
+
+def recourse_differs(agent: ACE) -> bool:
+    """Whether the environment was found to settle recourse worse than the solver does."""
+    return agent._warned or bool(disagreement(Run(agent._value, agent._memory, None, None, None)))

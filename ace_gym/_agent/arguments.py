@@ -8,7 +8,7 @@ import numpy as np
 from ace_gym._arrays import Floats
 from ace_gym._checks import whole
 from ace_gym._errors import ModelError, suggest
-from ace_gym._model.problem import Problem
+from ace_gym._model.problem import Problem, compiled
 from ace_gym._model.stage_model import StageModel
 
 
@@ -28,8 +28,8 @@ def problem_of(problem_or_env: Any) -> Problem:
 
 def state_in(problem: Problem, t: int, state: Mapping[str, Any] | None) -> Floats:
     """Return a user's state, by default the initial one, as a physical vector in the domain."""
-    stage = problem._stages[t]
-    vector = problem._initial_state if state is None else stage.states.pack(state)
+    stage = compiled(problem).stages[t]
+    vector = compiled(problem).initial_state if state is None else stage.states.pack(state)
     if broken := stage.domain.violation(vector):
         raise ModelError(
             f"{stage.states.describe(vector)} is outside stage {t}'s domain, "
@@ -40,14 +40,14 @@ def state_in(problem: Problem, t: int, state: Mapping[str, Any] | None) -> Float
 
 def mode_in(problem: Problem, t: int, mode: int | Mapping[str, int] | None) -> int:
     """Return the joint mode, from its index or from each chain's."""
-    stage = problem._stages[t]
+    stage = compiled(problem).stages[t]
     counts = {chain.name: len(chain.values) for chain in stage.chains}
     if mode is None:
         if t and stage.modes > 1:
             raise ModelError(
                 f"Stage {t} has {stage.modes} modes of {', '.join(counts)}. Say which, with mode=."
             )
-        return 0 if t else problem._initial_mode
+        return 0 if t else compiled(problem).initial_mode
     if not isinstance(mode, Mapping):
         return whole(mode, f"The mode in stage {t}", 0, stage.modes - 1)
     for name in mode.keys() - counts.keys():
@@ -60,7 +60,7 @@ def seen_in(
     problem: Problem, t: int, observed: Mapping[str, Any] | None, mode: Any
 ) -> tuple[int, Floats]:
     """Return the joint mode and the seen noise. A chain's value and its mode imply each other."""
-    stage: StageModel = problem._stages[t]
+    stage: StageModel = compiled(problem).stages[t]
     layout = stage.seen.layout
     if not isinstance(observed, Mapping | None):
         raise ModelError(f"observed must map names to values: got {observed!r}.")

@@ -13,12 +13,12 @@ from ace_gym._envelopes.envelopes import Envelopes
 from ace_gym._envelopes.polytope import Polytope
 from ace_gym._errors import AceError, SolverError
 from ace_gym._model.domain import Domain
-from ace_gym._model.problem import Problem
+from ace_gym._model.problem import Problem, compiled
 from ace_gym._solvers import diagnosis
 from ace_gym._solvers.bellman import BellmanSolver, Solved, Unbounded
 from ace_gym._solvers.plain import Answer
 from ace_gym._solvers.projection import into_polytope
-from ace_gym._solvers.tables import Future
+from ace_gym._solvers.tables import Future, Table
 
 
 class Backup(NamedTuple):
@@ -35,9 +35,9 @@ class CostToGo:
 
     def __init__(self, problem: Problem, store: Store, fast: bool, threads: int) -> None:
         self.problem, self.store, self.fast, self.threads = problem, store, fast, threads
-        self.stages = problem._stages
+        self.stages = compiled(problem).stages
         first = self.stages[0].domain
-        self.start = into_polytope(first, first.scaled(problem._initial_state)[None])[0]
+        self.start = into_polytope(first, first.scaled(compiled(problem).initial_state)[None])[0]
         self._solvers: dict[object, BellmanSolver] = {}
         self._polytopes: dict[Domain, Polytope] = {}
 
@@ -66,7 +66,8 @@ class CostToGo:
         stage = self.stages[t]
         if t + 1 < len(self.stages) and (ahead := self.store[t + 1]).cuts.counts.all():
             weights = self.problem.discount * stage.transition
-            return Future(weights, ahead.cuts, ahead.points, ahead.steepness)
+            fences = Table.empty(ahead.modes, stage.states.size)
+            return Future(weights, ahead.cuts, ahead.points, ahead.steepness, fences)
         return Future.nothing(stage.modes, stage.states.size)
 
     def lower(self, t: int, states: Floats, modes: Ints) -> Floats:
@@ -96,7 +97,7 @@ class CostToGo:
         return Bounds(lower, max(lower, upper))
 
     def initial_bounds(self) -> Bounds:
-        return self.bounds(0, self.start, self.problem._initial_mode)
+        return self.bounds(0, self.start, compiled(self.problem).initial_mode)
 
     def solve(
         self, t: int, states: Floats, modes: Ints, seen: Ints | None = None, **options: Any
@@ -114,7 +115,7 @@ class CostToGo:
             return self.solver(t).anywhere(self.future(t), mode, seen)
 
     def reachable(self, t: int, mode: int) -> bool:
-        possible = np.arange(self.stages[0].modes) == self.problem._initial_mode
+        possible = np.arange(self.stages[0].modes) == compiled(self.problem).initial_mode
         for stage in self.stages[:t]:
             possible = possible @ stage.transition > 0
         return bool(possible[mode])

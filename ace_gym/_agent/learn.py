@@ -11,6 +11,7 @@ from ace_gym._agent.results import Bounds, Status
 from ace_gym._agent.run import Run
 from ace_gym._envelopes.rules import by_hull
 from ace_gym._errors import SolverError
+from ace_gym._model.problem import compiled
 
 _COARSE_DIMENSION = 3
 _COARSE_CUTS = 12
@@ -96,7 +97,9 @@ def _cover(run: Run) -> None:
 
 def _from_start(run: Run, count: int, guided: int) -> passes.Paths:
     starts = np.tile(run.value.start, (count, 1))
-    return passes.forward(run, starts, np.full(count, run.value.problem._initial_mode), guided)
+    return passes.forward(
+        run, starts, np.full(count, compiled(run.value.problem).initial_mode), guided
+    )
 
 
 class _Judge:

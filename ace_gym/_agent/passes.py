@@ -8,6 +8,7 @@ from ace_gym._agent.cost_to_go import absorb
 from ace_gym._agent.run import Run
 from ace_gym._arrays import Bools, Floats, Ints
 from ace_gym._envelopes.envelopes import Envelopes
+from ace_gym._model.problem import compiled
 from ace_gym._solvers.projection import into_polytope
 
 
@@ -19,7 +20,7 @@ def prepare(run: Run, t: int) -> None:
         return
     with value.store.editing(t) as envelopes:
         for mode in range(envelopes.modes):
-            guess = value.stages[t].domain.scaled(value.problem._initial_state)
+            guess = value.stages[t].domain.scaled(compiled(value.problem).initial_state)
             states = into_polytope(value.stages[t].domain, guess[None])
             states = states if corners is None else np.vstack([corners, states])
             feasible = _solve_into(run, t, envelopes, mode, states)

@@ -13,6 +13,7 @@ from ace_gym._agent.results import Status
 from ace_gym._agent.run import Run
 from ace_gym._arrays import Floats
 from ace_gym._errors import ModelError
+from ace_gym._model.problem import compiled
 from ace_gym._solvers.projection import into_polytope
 
 _MOST_PER_ROUND = 8  # episodes
@@ -41,7 +42,7 @@ def refine(run: Run, policy: Policy, env: Any, episodes: int, tolerance: float) 
         ]
         if value.store[0].cornered:
             starts = np.tile(value.start, (count, 1))
-            modes = np.full(count, value.problem._initial_mode)
+            modes = np.full(count, compiled(value.problem).initial_mode)
             for path in passes.forward(run, starts, modes, guided=count).states:
                 for states, state in zip(visited, path, strict=True):
                     states.append(state)

@@ -17,14 +17,14 @@ from ace_gym._agent.store import Store
 from ace_gym._arrays import Floats
 from ace_gym._errors import DataError, ModelError
 from ace_gym._gym import registry
-from ace_gym._model.problem import Problem
+from ace_gym._model.problem import Problem, compiled
 
 Path = str | os.PathLike[str]
 
 
 def save(path: Path, problem: Problem, store: Store, memory: Memory) -> None:
     identity, numbers = records.identity_record(problem)
-    shipped = problem._shipped
+    shipped = compiled(problem).shipped
     header = {
         "kind": "agent",
         "written_by": __version__,
@@ -51,7 +51,7 @@ def load(path: Path, problem: Problem | None) -> tuple[Problem, Store, Memory]:
         problem = problem or _shipped_problem(path, header["environment"])
         records.check_identity(path, header["problem"], arrays, problem)
         memory, store = _read_memory(header, arrays, problem), Store(problem)
-        for t, stage in enumerate(problem._stages):
+        for t, stage in enumerate(compiled(problem).stages):
             store.put(t, records.read_stage(arrays, stage))
     return problem, store, memory
 
@@ -77,5 +77,5 @@ def _read_memory(header: dict[str, Any], arrays: Iterator[Floats], problem: Prob
     ]
     status = header["status"] and Status(header["status"])
     memory = Memory(rng, status, history, int(header["episodes"]), int(header["timesteps"]))
-    memory.remember(next(arrays).reshape(-1, problem.horizon, len(problem._initial_state)))
+    memory.remember(next(arrays).reshape(-1, problem.horizon, len(compiled(problem).initial_state)))
     return memory

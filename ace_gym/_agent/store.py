@@ -13,7 +13,7 @@ import numpy as np
 from ace_gym._agent import container, records
 from ace_gym._envelopes.envelopes import Envelopes
 from ace_gym._errors import DataError
-from ace_gym._model.problem import Problem
+from ace_gym._model.problem import Problem, compiled
 
 _HELD = 3  # stages of a checkpoint in memory: the one in work, the next, and the first
 
@@ -46,7 +46,7 @@ class Store:
             self.put(t, envelopes)
 
     def _empty(self, t: int) -> Envelopes:
-        stage = self._problem._stages[t]
+        stage = compiled(self._problem).stages[t]
         return Envelopes.empty(stage.modes, stage.states.size)
 
 
@@ -110,6 +110,6 @@ class Checkpoint(Store):
             if (header.get("run"), header.get("t")) != (self._run, t):
                 raise DataError(f"{path} belongs to another checkpoint or stage.")
             with records.parsing(path):
-                return records.read_stage(arrays, self._problem._stages[t])
+                return records.read_stage(arrays, compiled(self._problem).stages[t])
         except DataError as error:
             raise DataError(f"{error} Deleting it loses only that stage.") from error

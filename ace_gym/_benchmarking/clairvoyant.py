@@ -11,6 +11,7 @@ from ace_gym._benchmarking.evaluation import Evaluation
 from ace_gym._benchmarking.rollout import MOST_EPISODES, Model, episode_seeds, split
 from ace_gym._benchmarking.setting import bare_env
 from ace_gym._errors import InfeasibleError
+from ace_gym._model.problem import compiled
 from ace_gym._model.stage_model import StageModel
 from ace_gym._solvers.backends import NoSolution
 from ace_gym._solvers.projection import into_polytope
@@ -28,10 +29,10 @@ def clairvoyant(env: Any, episodes: int = 1000, seed: int = 0) -> Evaluation:
     seeds = episode_seeds(arguments.whole(seed, "seed", 0), episodes)
     model = Model(bare_env(env, "clairvoyant"))
     problem, costs, chain = model.problem, [], None
-    domain = problem._stages[0].domain
-    start = into_polytope(domain, domain.scaled(problem._initial_state)[None])[0]
+    domain = compiled(problem).stages[0].domain
+    start = into_polytope(domain, domain.scaled(compiled(problem).initial_state)[None])[0]
     for part in split(seeds, model.batch):
-        paths = zip(problem._stages, model.noise(part), strict=True)
+        paths = zip(compiled(problem).stages, model.noise(part), strict=True)
         stages = [_links(stage, *noise) for stage, noise in paths]
         for number, links in zip(part, zip(*stages, strict=True), strict=True):
             if chain is None:

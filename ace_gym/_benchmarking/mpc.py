@@ -5,12 +5,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ace_gym._agent.agent import ACE
+from ace_gym._agent.agent import ACE, trained
 from ace_gym._arrays import Floats, Ints
 from ace_gym._benchmarking.chain import Chain, Link
 from ace_gym._benchmarking.rule import PhysicalPolicy
 from ace_gym._gym.env import ProblemEnv
-from ace_gym._model.problem import Problem
+from ace_gym._model.problem import Problem, compiled
 from ace_gym._solvers.backends import NoSolution
 from ace_gym._solvers.projection import into_polytope
 
@@ -40,7 +40,7 @@ class MPC(PhysicalPolicy):
         return vars(self) | {"_chains": {}}
 
     def _decide(self, t: int, states: Floats, modes: Ints, seen: Floats) -> Floats:
-        stage = self._problem._stages[t]
+        stage = compiled(self._problem).stages[t]
         # Sorting puts like questions side by side, so that each starts near its answer.
         rows = np.column_stack([modes, seen, states])
         _, first, copies = np.unique(rows, axis=0, return_index=True, return_inverse=True)
@@ -65,8 +65,8 @@ class MPC(PhysicalPolicy):
                 return self._chain(t, length, mode, place, seen, guarded).action(state)
             except NoSolution:
                 length //= 2
-        stage = self._problem._stages[t]
-        myopic = ACE(self._problem, threads=1)._policy
+        stage = compiled(self._problem).stages[t]
+        myopic = trained(ACE(self._problem, threads=1)).policy
         return myopic.actions(t, stage.domain.physical(state)[None], np.array([mode]), seen[None])[
             0
         ]
@@ -77,7 +77,7 @@ class MPC(PhysicalPolicy):
         key = (t, length, place, guarded)
         if key in self._chains:
             return self._chains[key]
-        stages = self._problem._stages[t : t + length]
+        stages = compiled(self._problem).stages[t : t + length]
         program, weights = stages[0].program, np.arange(stages[0].seen.count) == place
         if place < 0:  # observed noise that is none of the model's outcomes
             program, weights = stages[0].pinned(seen), np.ones(1, dtype=bool)

@@ -18,7 +18,7 @@ from ace_gym._benchmarking.setting import bare_env
 from ace_gym._errors import ModelError, suggest
 from ace_gym._gym import registry
 from ace_gym._model.identity import Identity
-from ace_gym._model.problem import Problem
+from ace_gym._model.problem import Problem, compiled
 
 TITLES = {
     "ace": "ACE",
@@ -84,8 +84,8 @@ class Plan:
     def identity(self) -> dict[str, Any]:
         """Return the settings that all its jobs share. They change whenever the problem does."""
         digest = hashlib.sha256()
-        if self.problem._shipped is not None:
-            digest.update(json.dumps(self.problem._shipped, sort_keys=True).encode())
+        if compiled(self.problem).shipped is not None:
+            digest.update(json.dumps(compiled(self.problem).shipped, sort_keys=True).encode())
         else:
             identity = Identity.of(self.problem)
             digest.update(json.dumps([identity.outline, identity.kinds]).encode())

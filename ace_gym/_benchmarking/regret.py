@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from ace_gym._agent.agent import ACE
-from ace_gym._agent.recourse import disagreement
+from ace_gym._agent.agent import ACE, recourse_differs, trained
 from ace_gym._agent.results import Bounds
-from ace_gym._agent.run import Run
 from ace_gym._arrays import Floats, Ints
 from ace_gym._benchmarking.rollout import Model
 from ace_gym._errors import AceError, ModelError
 from ace_gym._model.identity import difference
+from ace_gym._model.problem import compiled
 from ace_gym._solvers.projection import into_polytope
 
 _NUMBERS = 1_000_000  # of next states, held at once
@@ -56,8 +55,7 @@ def bounds_for_env(reference: ACE) -> Bounds:
     """Return the bounds, but no upper one if the environment's recourse is not the solver's."""
     bounds = reference.bounds()
     if math.isfinite(bounds.upper):
-        run = Run(reference._value, reference._memory, None, None, None)
-        if reference._warned or disagreement(run):
+        if recourse_differs(reference):
             return Bounds(bounds.lower, math.inf)
     return bounds
 
@@ -72,7 +70,7 @@ class Regret:
         self, t: int, states: Floats, modes: Ints, seen: Floats, actions: Floats
     ) -> Floats:
         problem = self._model.problem
-        stage = problem._stages[t]
+        stage = compiled(problem).stages[t]
         rows = np.column_stack([states, modes, seen, actions])
         _, distinct, copies = np.unique(rows, axis=0, return_index=True, return_inverse=True)
         size = max(1, _NUMBERS // (stage.hidden.count * stage.observed * rows.shape[1]))
@@ -86,18 +84,18 @@ class Regret:
 
     def _worth(self, t: int, states: Floats, modes: Ints, seen: Floats, actions: Floats) -> Floats:
         """Return `E[cost + discount * L(next state)]`, by the environment's own dynamics."""
-        stage = self._model.problem._stages[t]
+        stage = compiled(self._model.problem).stages[t]
         hidden = stage.hidden
         noise = np.tile(hidden.values, (len(states), 1))
         states, actions, seen = (a.repeat(hidden.count, axis=0) for a in (states, actions, seen))
         modes = modes.repeat(hidden.count)
         costs, reached = self._model.dynamics.advance(t, states, actions, modes, seen, noise)
-        ahead = self._reference._value.expected(t, stage.next_domain.scaled(reached), modes)
+        ahead = trained(self._reference).value.expected(t, stage.next_domain.scaled(reached), modes)
         return (costs + ahead).reshape(-1, hidden.count) @ hidden.probabilities
 
     def _baseline(self, t: int, states: Floats, modes: Ints, seen: Floats) -> Floats:
         """Return L(state), plus the luck of the observed outcome, whose mean is zero."""
-        value, stage = self._reference._value, self._model.problem._stages[t]
+        value, stage = trained(self._reference).value, compiled(self._model.problem).stages[t]
         scaled = stage.domain.scaled(states)
         lower = value.lower(t, scaled, modes)
         if stage.observed == 1:

@@ -9,6 +9,7 @@ from ace_gym._agent.agent import ACE
 from ace_gym._benchmarking.regret import GapWarning, Regret, objection, read_reference
 from ace_gym._benchmarking.setting import cuts_short, layers, read_setting
 from ace_gym._errors import ModelError
+from ace_gym._model.problem import compiled
 
 
 class RegretWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
@@ -64,7 +65,7 @@ class RegretWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if inner._t != t + 1 or ended != (t + 1 == problem.horizon) or "action" not in info:
             self._refuse(f"a wrapper changes the episode's steps or their info. {remedy}")
             return observation, reward, terminated, truncated, info
-        actions = problem._stages[t].actions.pack(info["action"])[None]
+        actions = compiled(problem).stages[t].actions.pack(info["action"])[None]
         hidden = noise[t][:, inner._sampler.columns[t].hidden]
         cost = self._model.dynamics.advance(t, states, actions, modes, seen, hidden)[0].item()
         cost *= problem.discount**t

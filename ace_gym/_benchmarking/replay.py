@@ -6,6 +6,7 @@ import numpy as np
 
 from ace_gym._benchmarking.rollout import Model, Step
 from ace_gym._benchmarking.wrapped import Played
+from ace_gym._model.problem import compiled
 
 _TOLERANCE = 1e-6  # of a stage's largest cost; rewards may have gone through float32
 
@@ -16,7 +17,7 @@ class NotTheModel(Exception):
 
 def replay(model: Model, seeds: range, episodes: list[Played]) -> list[Step]:
     """Return the model's record of these episodes, if it gives each the rewards that it got."""
-    stages = model.problem._stages
+    stages = compiled(model.problem).stages
     for episode in episodes:
         if len(episode.rewards) != len(stages):
             raise NotTheModel(

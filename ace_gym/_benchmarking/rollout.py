@@ -9,6 +9,7 @@ from gymnasium.utils import seeding
 
 from ace_gym._arrays import Floats, Ints
 from ace_gym._gym.env import ProblemEnv
+from ace_gym._model.problem import compiled
 
 MOST_EPISODES = 1_000_000
 _BATCH_NUMBERS = 4_000_000  # in the record of one batch
@@ -58,7 +59,7 @@ class Model:
             yield modes[t], noise[t][:, columns.seen], noise[t][:, columns.hidden]
 
     def play(self, seeds: range, decide: Decide) -> list[Step]:
-        states, steps = np.tile(self.problem._initial_state, (len(seeds), 1)), []
+        states, steps = np.tile(compiled(self.problem).initial_state, (len(seeds), 1)), []
         for t, (modes, seen, hidden) in enumerate(self.noise(seeds)):
             actions = self.dynamics.project(t, states, decide(t, states, modes, seen), modes, seen)
             costs, reached = self.dynamics.advance(t, states, actions, modes, seen, hidden)

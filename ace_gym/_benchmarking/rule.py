@@ -13,7 +13,7 @@ from ace_gym._arrays import Floats, Ints
 from ace_gym._errors import ModelError, suggest
 from ace_gym._gym.codec import Codec, Scaled
 from ace_gym._model.layout import Layout, as_floats
-from ace_gym._model.problem import Problem
+from ace_gym._model.problem import Problem, compiled
 
 # How far a state may be from the decimal that it stands for, as a share of its range.
 _AFTER_FLOAT32, _AFTER_FLOAT64 = 2e-7, 1e-13
@@ -76,11 +76,11 @@ class Rule(PhysicalPolicy):
 
     def _decide_exactly(self, t: int, states: Floats, modes: Ints, seen: Floats) -> Floats:
         """Decide at states that never were observations, for actions that are not scaled."""
-        box = self._problem._stages[t].actions
+        box = compiled(self._problem).stages[t].actions
         return self._apply(t, states, seen.copy(), _AFTER_FLOAT64).clip(box.low, box.high)
 
     def _apply(self, t: int, states: Floats, seen: Floats, rounding: float) -> Floats:
-        stage = self._problem._stages[t]
+        stage = compiled(self._problem).stages[t]
         states = _tidied(states, stage.states, rounding)
 
         def ask(state: Floats, noise: Floats) -> Floats:

@@ -12,6 +12,7 @@ from ace_gym._benchmarking.job import Output
 from ace_gym._benchmarking.regret import Regret
 from ace_gym._benchmarking.rollout import Model, Step, episode_seeds, split
 from ace_gym._errors import DataError
+from ace_gym._model.problem import compiled
 
 SAMPLES = 2  # episodes kept whole, for the report
 _ENTRIES = 4  # of the state, the action and the noise in a sample
@@ -55,7 +56,7 @@ def _again(model: Model, seeds: range, actions: Floats, costs: Floats) -> list[S
 def _samples(model: Model, steps: list[Step]) -> dict[str, dict[str, Any]]:
     """Return series as [episode][stage], by kind and label. A noise may be absent from a stage."""
     series: dict[str, dict[str, Any]] = {"state": {}, "action": {}, "noise": {}}
-    for step, stage in zip(steps, model.problem._stages, strict=True):
+    for step, stage in zip(steps, compiled(model.problem).stages, strict=True):
         for kind, layout, values in [
             ("state", stage.states, step.states),
             ("action", stage.actions, step.actions),

@@ -6,10 +6,10 @@ import gymnasium as gym
 import numpy as np
 
 from ace_gym._agent import arguments
-from ace_gym._agent.agent import ACE
+from ace_gym._agent.agent import ACE, trained
 from ace_gym._arrays import Floats, Ints
 from ace_gym._benchmarking.rule import PhysicalPolicy
-from ace_gym._model.problem import Problem
+from ace_gym._model.problem import Problem, compiled
 
 
 class Random(PhysicalPolicy):
@@ -23,7 +23,7 @@ class Random(PhysicalPolicy):
         self._rng = np.random.default_rng(seed)
 
     def _decide(self, t: int, states: Floats, modes: Ints, seen: Floats) -> Floats:
-        layout = self._problem._stages[t].actions
+        layout = compiled(self._problem).stages[t].actions
         return self._rng.uniform(layout.low, layout.high, (len(states), layout.size))
 
 
@@ -32,7 +32,9 @@ class Myopic(PhysicalPolicy):
 
     def __init__(self, problem_or_env: Problem | gym.Env[Any, Any]) -> None:
         super().__init__(problem_or_env)
-        self._greedy = ACE(self._problem, threads=1)._policy  # with no cuts, it sees no future
+        self._greedy = trained(
+            ACE(self._problem, threads=1)
+        ).policy  # with no cuts, it sees no future
 
     def _decide(self, t: int, states: Floats, modes: Ints, seen: Floats) -> Floats:
         return self._greedy.actions(t, states, modes, seen)

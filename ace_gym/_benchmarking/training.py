@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ace_gym._agent.agent import ACE
+from ace_gym._agent.agent import ACE, trained
 from ace_gym._benchmarking.extras import require
 from ace_gym._benchmarking.loading import is_own
 from ace_gym._benchmarking.mpc import MPC
@@ -26,8 +26,10 @@ def train(env: Any, settings: dict[str, Any], recorder: Recorder | None) -> tupl
         return _train_rl(env, settings, curve)
     if agent == "ace":
         ace = ACE(env, seed, threads=1)
-        ace.learn(steps, gap=settings["gap"], callback=lambda _: curve(ace, ace._memory.timesteps))
-        return ace, ace._memory.timesteps
+        ace.learn(
+            steps, gap=settings["gap"], callback=lambda _: curve(ace, trained(ace).memory.timesteps)
+        )
+        return ace, trained(ace).memory.timesteps
     if is_own(agent):
         own = OwnAgent(agent)
         _make_repeatable(seed)

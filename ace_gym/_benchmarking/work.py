@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from ace_gym import __version__
-from ace_gym._agent.agent import ACE
+from ace_gym._agent.agent import ACE, trained
 from ace_gym._benchmarking.clairvoyant import clairvoyant
 from ace_gym._benchmarking.evaluate import evaluate
 from ace_gym._benchmarking.job import Failure, Output
@@ -57,7 +57,8 @@ def _reference(env: Any, settings: dict[str, Any]) -> Output:
     with TemporaryDirectory() as folder:
         agent.save(path := Path(folder, "reference.ace"))
         return Output(
-            record | {"steps": agent._memory.timesteps, "status": agent.status}, path.read_bytes()
+            record | {"steps": trained(agent).memory.timesteps, "status": agent.status},
+            path.read_bytes(),
         )
 
 
@@ -80,7 +81,7 @@ def _score(env: Any, settings: dict[str, Any], run: Output, reference: Output) -
     with TemporaryDirectory() as folder:
         (path := Path(folder, "reference.ace")).write_bytes(reference.data)
         agent = ACE.load(path, env)
-    agent._value.threads = 1
+    trained(agent).value.threads = 1
     return score(Model(bare_env(env, "A benchmark")), agent, run, settings["evaluation_seed"])
 
 

@@ -12,6 +12,7 @@ import ace_gym as ace
 from ace_gym._cli.values import check_writable, describe_bounds
 from ace_gym._errors import DataError
 from ace_gym._gym import registry
+from ace_gym._model.problem import compiled
 
 _EPISODES = 1000
 
@@ -27,7 +28,7 @@ def demo(
     if out.suffix.lower() not in (".png", ".jpg", ".jpeg", ".pdf", ".svg"):
         raise DataError(f"{out} is no picture's name. End it in .png, .jpg, .pdf or .svg.")
     env: Any = registry.make("ace/BatteryStation-v0")
-    station = env.unwrapped.problem._shipped[1]
+    station = compiled(env.unwrapped.problem).shipped[1]
     typer.echo(
         f"A swap station with {station['batteries']} batteries and {station['chargers']} chargers "
         "buys a day's power at Danish prices. Costs are in EUR."

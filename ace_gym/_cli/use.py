@@ -11,6 +11,7 @@ import ace_gym as ace
 from ace_gym._cli.values import assignments, describe_bounds, print_json
 from ace_gym._errors import ModelError
 from ace_gym._gym import registry
+from ace_gym._model.problem import compiled
 
 File = Annotated[Path, Argument(help="A saved agent.", metavar="FILE")]
 Env = Annotated[
@@ -92,5 +93,7 @@ def _load(file: Path, env: str | None, settings: list[str] | None) -> tuple[Any,
     if settings:
         raise ModelError("--set needs --env: a shipped environment's arguments are in the file.")
     agent = ace.ACE.load(file)
-    assert agent.problem._shipped is not None
-    return agent, registry.make(agent.problem._shipped[0], **agent.problem._shipped[1])
+    assert compiled(agent.problem).shipped is not None
+    return agent, registry.make(
+        compiled(agent.problem).shipped[0], **compiled(agent.problem).shipped[1]
+    )

@@ -12,6 +12,7 @@ from ace_gym._errors import InfeasibleError, ModelError
 from ace_gym._gym.codec import Codec, Scaled
 from ace_gym._gym.dynamics import SolvedDynamics
 from ace_gym._gym.inputs import NoEpisodeError, read_actions, read_problem
+from ace_gym._model.problem import compiled
 
 if TYPE_CHECKING:
     from ace_gym._model.problem import Problem
@@ -79,7 +80,7 @@ class AdaptedEnv(gym.Wrapper, gym.utils.RecordConstructorArgs):
         """Step the simulator. `info` also gains `action`, as it was given to `to_action`."""
         if not self._running:
             raise NoEpisodeError("No episode is running. Call reset before step.")
-        t, layout = self._t, self._problem._stages[self._t].actions
+        t, layout = self._t, compiled(self._problem).stages[self._t].actions
         scaled = read_actions(action, (layout.size,))
         actions = self._codec.stages[t].actions.decode(scaled)[None]
         # Where the simulator has gone beyond the model, it is the judge of what can be done.
@@ -96,7 +97,7 @@ class AdaptedEnv(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def _observe(self, raw: Any, ended: bool) -> tuple[Scaled, dict[str, Any]]:
         t, state, observed = _read_answer(self._to_state(raw))
         horizon = self._problem.horizon
-        stage = self._problem._stages[min(t, horizon - 1)]
+        stage = compiled(self._problem).stages[min(t, horizon - 1)]
         layout = stage.seen.layout
         unneeded = t >= horizon or (ended and not observed)
         try:

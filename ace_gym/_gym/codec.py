@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ace_gym._arrays import Floats, Ints
 from ace_gym._model.layout import Layout
+from ace_gym._model.problem import compiled
 
 if TYPE_CHECKING:
     from ace_gym._model.problem import Problem
@@ -39,7 +40,7 @@ class Codec:
     """
 
     def __init__(self, problem: "Problem") -> None:
-        stages = problem._stages
+        stages = compiled(problem).stages
         self.horizon = len(stages)
         ranges: dict[str, tuple[Floats, Floats]] = {}
         for stage in dict.fromkeys(stages):

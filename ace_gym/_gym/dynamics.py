@@ -6,6 +6,7 @@ import numpy as np
 
 from ace_gym._arrays import Floats, Ints
 from ace_gym._errors import InfeasibleError
+from ace_gym._model.problem import compiled
 
 if TYPE_CHECKING:
     from ace_gym._model.problem import Problem
@@ -44,7 +45,7 @@ class SolvedDynamics:
         return SolvedDynamics, (self._problem,)
 
     def _simulator(self, t: int) -> "StageSimulator":
-        stage = self._problem._stages[t]
+        stage = compiled(self._problem).stages[t]
         if stage not in self._simulators:
             from ace_gym._solvers.simulator import StageSimulator
 

@@ -16,6 +16,7 @@ from ace_gym._gym.inputs import NoEpisodeError, read_options, read_problem
 from ace_gym._gym.paths import PathSampler
 from ace_gym._gym.rows import RowEncoder, RowStage
 from ace_gym._gym.text import describe
+from ace_gym._model.problem import compiled
 
 if TYPE_CHECKING:
     from ace_gym._gym.picture import Picture
@@ -53,9 +54,9 @@ class ProblemEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         self.render_mode = render_mode
         self._codec = Codec(problem)
         self._encoder = RowEncoder(self._codec)
-        pairs = dict(zip(problem._stages, self._codec.stages, strict=True))
+        pairs = dict(zip(compiled(problem).stages, self._codec.stages, strict=True))
         rows = {stage: RowStage(stage, codec) for stage, codec in pairs.items()}
-        self._rows = [rows[stage] for stage in problem._stages]
+        self._rows = [rows[stage] for stage in compiled(problem).stages]
         self._sampler = PathSampler(problem)
         self._dynamics: Dynamics = SolvedDynamics(problem)
         self.observation_space, self.action_space = self._codec.spaces()
@@ -100,7 +101,7 @@ class ProblemEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         modes, seen = self._mode, self._seen
         hidden = self._noise[t][:, self._sampler.columns[t].hidden]
         if self._custom:
-            stage = self._problem._stages[t]
+            stage = compiled(self._problem).stages[t]
             move = guarded_move(dynamics, stage, t, states, actions, modes, seen, hidden)
             actions, costs, states = move[:3]
             truncation = move.truncations.get(0)
@@ -109,7 +110,7 @@ class ProblemEnv(gym.Env[NDArray[Any], NDArray[Any]]):
             costs, states = dynamics.advance(t, states, actions, modes, seen, hidden)
 
         self._t, self._states = t + 1, states
-        reward = 0.0 - costs.item() * self._problem._discount**t
+        reward = 0.0 - costs.item() * self._problem.discount**t
         terminated, truncated = self._t == self._codec.horizon, truncation is not None
         self._running = not (terminated or truncated)
         observation, info = self._observe()
@@ -126,7 +127,7 @@ class ProblemEnv(gym.Env[NDArray[Any], NDArray[Any]]):
     def to_action(self, /, **values: ArrayLike) -> Scaled:
         """Return the action that has these physical values in the current stage."""
         t = self._t if self._running else 0
-        layout = self._problem._stages[t].actions
+        layout = compiled(self._problem).stages[t].actions
         fixed: dict[str, ArrayLike] = {
             name: layout.low[at].reshape(layout.shapes[name])
             for name, at in layout.slices.items()

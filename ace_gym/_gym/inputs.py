@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ace_gym._arrays import Floats
 from ace_gym._errors import AceError, ModelError, suggest
 from ace_gym._model.layout import Layout, Shape, as_floats
+from ace_gym._model.problem import compiled
 
 if TYPE_CHECKING:
     from ace_gym._model.problem import Problem
@@ -57,13 +58,13 @@ def read_options(
 ) -> Start:
     """Return the start that `reset`'s options ask for. `unsigned` noise cannot be negative."""
     if options is None:
-        return Start(problem._initial_state, {}, False)
+        return Start(compiled(problem).initial_state, {}, False)
     known = ("state", "noise")
     for key in _mapping(options, "options"):
         if key not in known:
             raise ModelError(f"reset has no option '{key}'. {suggest(key, known)}")
     named, paths = (_mapping(options.get(key, {}), f"The option '{key}'") for key in known)
-    first = problem._stages[0]
+    first = compiled(problem).stages[0]
     state = first.states.pack({**problem.initial_state, **named})
     if broken := first.domain.violation(state):
         raise ModelError(

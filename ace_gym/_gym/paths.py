@@ -9,6 +9,7 @@ import numpy as np
 from ace_gym._arrays import Floats, Ints
 from ace_gym._model.layout import Layout
 from ace_gym._model.noise import Noise
+from ace_gym._model.problem import compiled
 
 if TYPE_CHECKING:
     from ace_gym._model.problem import Problem
@@ -25,7 +26,7 @@ class PathSampler:
     """Turns uniform numbers, one per stage and noise, into paths of modes and noise values."""
 
     def __init__(self, problem: "Problem") -> None:
-        stages = problem._stages
+        stages = compiled(problem).stages
         distinct = {stage: place for place, stage in enumerate(dict.fromkeys(stages))}
         order = ("markov", "observed", "hidden")
         noises = sorted((n for s in distinct for n in s.noises), key=lambda n: order.index(n.kind))

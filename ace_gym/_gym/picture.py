@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from ace_gym._arrays import Floats
 from ace_gym._gym.episode import Episode
 from ace_gym._gym.text import heading
+from ace_gym._model.problem import compiled
 
 BLUE, ORANGE, GREEN, PURPLE, RED, GREY = COLORS = (
     "#0072b2", "#e69f00", "#009e73", "#8f5aa8", "#d55e00", "#6b7280",
@@ -81,7 +82,7 @@ def curves(episode: Episode, name: str, labels: Sequence[str] | None = None) -> 
 
 def plain_picture(episode: Episode) -> Picture:
     """Return the picture of a problem about which nothing is known but its names."""
-    stages = episode.problem._stages
+    stages = compiled(episode.problem).stages
     layout = stages[min(episode.t, len(stages) - 1)].states
 
     def system(axes: Axes) -> None:

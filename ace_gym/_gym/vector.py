@@ -19,6 +19,7 @@ from ace_gym._gym.env import ProblemEnv
 from ace_gym._gym.episode import Episode
 from ace_gym._gym.inputs import NoEpisodeError, read_actions, read_options, read_problem
 from ace_gym._gym.vector_info import Rows, VectorInfo
+from ace_gym._model.problem import compiled
 
 if TYPE_CHECKING:
     from ace_gym._model.problem import Problem
@@ -49,7 +50,11 @@ class ProblemVectorEnv(VectorEnv):
             env = ProblemEnv(read_problem(problem_or_env, "ProblemVectorEnv, if not a ProblemEnv,"))
         self._env = env
         self._dynamics = deepcopy(env._dynamics)
-        self._codec, self._sampler, self._stages = env._codec, env._sampler, env.problem._stages
+        self._codec, self._sampler, self._stages = (
+            env._codec,
+            env._sampler,
+            compiled(env.problem).stages,
+        )
         self.num_envs = count = _read_count(num_envs, env)
         self._autoreset = _read_autoreset(autoreset_mode)
         self.metadata = {**env.metadata, "autoreset_mode": self._autoreset}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ace_gym._arrays import Floats
-from ace_gym._model.problem import Problem
+from ace_gym._model.problem import Problem, compiled
 from ace_gym._model.signature import same_numbers
 
 PARTS = ("bounds", "noise", "constraints", "cost", "next state", "terminal cost")
@@ -21,8 +21,8 @@ class Identity:
 
     @classmethod
     def of(cls, problem: Problem) -> "Identity":
-        distinct = {stage: i for i, stage in enumerate(dict.fromkeys(problem._stages))}
-        first = problem._stages[0]
+        distinct = {stage: i for i, stage in enumerate(dict.fromkeys(compiled(problem).stages))}
+        first = compiled(problem).stages[0]
         noises = {(n.name, n.kind): None for stage in distinct for n in stage.noises}
         outline = {
             "horizon": problem.horizon,
@@ -33,8 +33,8 @@ class Identity:
         }
         return cls(
             outline,
-            np.concatenate([[problem._initial_mode], problem._initial_state]),
-            [distinct[stage] for stage in problem._stages],
+            np.concatenate([[compiled(problem).initial_mode], compiled(problem).initial_state]),
+            [distinct[stage] for stage in compiled(problem).stages],
             [stage.signature[part] for stage in distinct for part in PARTS],
         )
 

@@ -11,6 +11,7 @@ from ace_gym import _limits
 from ace_gym._checks import whole
 from ace_gym._errors import ModelError
 from ace_gym._model.compile import Recipe
+from ace_gym._model.compiled import CompiledProblem
 from ace_gym._model.convexity import check_convexity
 from ace_gym._model.domain import Domain
 from ace_gym._model.layout import Layout, Shape
@@ -41,39 +42,39 @@ class Problem:
         discount: float = 1.0,
     ) -> None:
         _check_arguments(stage, horizon, terminal, discount)
-        self._discount = float(discount)
-        # A shipped environment leaves its id and arguments here, for saved agents to rebuild it.
-        self._shipped: tuple[str, dict[str, Any]] | None = None
         traces = _record_all(stage, int(horizon))
         final = None
         if terminal is not None:
             final = record_terminal(terminal, traces[-1])
             check_convexity(final, {}, "terminal cost")
-        self._stages = _compile_all(traces, final, self._discount)
-        first = self._stages[0]
-        self._initial_state = first.states.pack(traces[0].initial)
-        self._initial_mode = _initial_mode(first)
-        if broken := first.domain.violation(self._initial_state):
+        stages = _compile_all(traces, final, float(discount))
+        first = stages[0]
+        start = first.states.pack(traces[0].initial)
+        modes = np.eye(1, first.modes, _initial_mode(first))[0]
+        self._compiled = CompiledProblem(
+            stages, float(discount), False, start[None], np.ones(1), modes
+        )
+        if broken := first.domain.violation(start):
             raise ModelError(
-                f"Stage 0: the start {first.states.describe(self._initial_state)} is outside the "
+                f"Stage 0: the start {first.states.describe(start)} is outside the "
                 f"domain, which requires {broken}. Move the initial value, or widen the domain."
             )
 
     @property
     def horizon(self) -> int:
-        return len(self._stages)
+        return len(self._compiled.stages)
 
     @property
     def discount(self) -> float:
-        return self._discount
+        return self._compiled.discount
 
     @property
     def initial_state(self) -> dict[str, Any]:
         """The state of stage 0, by name."""
-        return self._stages[0].states.unpack(self._initial_state)
+        return self._compiled.stages[0].states.unpack(self._compiled.initial_state)
 
     def __repr__(self) -> str:
-        first = self._stages[0]
+        first = self._compiled.stages[0]
         return (
             f"Problem(states={list(first.states.shapes)}, actions={list(first.actions.shapes)}, "
             f"horizon={self.horizon}, discount={self.discount:g})"
@@ -81,6 +82,11 @@ class Problem:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Problem":
         return self  # nothing in it changes once it is built
+
+
+def compiled(problem: Problem) -> CompiledProblem:
+    """Return what the other packages may know of a problem."""
+    return problem._compiled
 
 
 @contextmanager
@@ -134,7 +140,7 @@ def _compile_all(
                 check_convexity(Trace(trace.leaves, domain=trace.domain, frozen=trace.frozen), {})
                 domains[trace] = Domain(trace, states)
 
-    compiled: dict[tuple[Trace, Trace, Trace | None], StageModel] = {}
+    models: dict[tuple[Trace, Trace, Trace | None], StageModel] = {}
     stages, size = [], 0
     for t, trace in enumerate(traces):
         last = t == len(traces) - 1
@@ -142,15 +148,15 @@ def _compile_all(
         with _in_stage(t):
             if not last:
                 _check_transitions(trace, traces[t + 1])
-            if key not in compiled:
+            if key not in models:
                 # An action that a stage does not declare is held at zero there.
                 absent = {name: (np.zeros(s), np.zeros(s)) for name, s in action_shapes.items()}
                 actions = Layout("action", absent | trace.actions)
                 recipe = Recipe(trace, domains[trace].states, actions, *key[1:], discount)
-                compiled[key] = StageModel(recipe, domains[trace], domains[key[1]])
-                size += compiled[key].program.nbytes
+                models[key] = StageModel(recipe, domains[trace], domains[key[1]])
+                size += models[key].program.nbytes
                 _limits.check(size, _limits.MODEL_BYTES, "The model's size in bytes", "Shrink it.")
-        stages.append(compiled[key])
+        stages.append(models[key])
     return tuple(stages)
 
 

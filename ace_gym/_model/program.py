@@ -53,6 +53,11 @@ class Program:
         return self.edges[-1]
 
     @property
+    def chances(self) -> Floats:
+        """The hidden outcomes' probabilities, with a seen outcome axis like the other arrays'."""
+        return self.probabilities[None]
+
+    @property
     def dense_solvable(self) -> bool:
         """Whether the only curvature is squares, which the simplex kernel can follow."""
         return all(cone.kind == "square" for cone in self.cones)

@@ -39,6 +39,9 @@ class StageModel:
         self.seen = Outcomes.of([*self.chains, *(n for n in self.noises if n.kind == "observed")])
         self.hidden = Outcomes.of([n for n in self.noises if n.kind == "hidden"])
         self.observed = self.seen.count // self.modes
+        # The probabilities of the observed and the hidden outcomes, with one row per mode.
+        self.observed_chances = self.seen.probabilities.reshape(self.modes, self.observed)
+        self.hidden_chances = np.tile(self.hidden.probabilities, (self.modes, 1))
         check_convexity(trace, {noise.name: noise.values for noise in self.noises})
         self.program = compile_stage(recipe, self.seen, self.hidden)
 

@@ -35,11 +35,13 @@ class Future(NamedTuple):
     cuts: Table
     points: Table
     steepness: float  # the largest slope of a cut
+    fences: Table  # (intercept, slopes): a state where one is positive is a dead end
 
     @classmethod
     def nothing(cls, modes: int, size: int) -> "Future":
         """Return the future of the last stage."""
-        return cls(np.zeros((modes, 1)), Table.empty(1, size), Table.empty(1, size), 0.0)
+        none = Table.empty(1, size)
+        return cls(np.zeros((modes, 1)), none, none, 0.0, none)
 
 
 class Evaluation(NamedTuple):

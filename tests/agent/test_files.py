@@ -16,6 +16,7 @@ import pytest
 import ace_gym as ace
 from ace_gym import _limits
 from ace_gym._model import conic
+from ace_gym._model.problem import compiled
 from tests.oracles.models import bowl, shop
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -124,7 +125,7 @@ def test_a_file_does_not_depend_on_how_cvxpy_lowers_an_atom(tmp_path, monkeypatc
     agent.save(tmp_path / "a")
     monkeypatch.setattr(conic, "_exponent", lambda atom: None)  # squares now become cones
     problem = ace.Problem(kinked, 2)
-    assert not problem._stages[0].program.dense_solvable
+    assert not compiled(problem).stages[0].program.dense_solvable
     assert ace.ACE.load(tmp_path / "a", problem).bounds() == agent.bounds()
 
 

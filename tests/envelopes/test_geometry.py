@@ -11,6 +11,7 @@ import ace_gym as ace
 from ace_gym._envelopes import vertices
 from ace_gym._envelopes.envelopes import Envelopes, extended
 from ace_gym._envelopes.polytope import Polytope
+from ace_gym._model.problem import compiled
 from ace_gym._solvers import tables
 from ace_gym._solvers.tables import Table
 
@@ -21,7 +22,7 @@ def polytope(size, limits=lambda x: [], start=0.0):
         s.require(*limits(x))
         s.next(x=x)
 
-    return Polytope(ace.Problem(stage, 1)._stages[0].domain)
+    return Polytope(compiled(ace.Problem(stage, 1)).stages[0].domain)
 
 
 def brute_vertices(walls):

@@ -11,6 +11,7 @@ import pytest
 import ace_gym as ace
 from ace_gym import envs
 from ace_gym._gym import registry
+from ace_gym._model.problem import compiled
 from tests.envs.cases import NAMES, assert_close, make, play, random_policy
 
 
@@ -59,7 +60,7 @@ def test_every_argument_refuses_nonsense_by_name(name, nonsense):
 @pytest.mark.parametrize("name", NAMES)
 def test_problem_carries_json_that_rebuilds_the_environment(name):
     env = make(name, "ansi")
-    env_id, arguments = json.loads(json.dumps(env.problem._shipped, allow_nan=False))
+    env_id, arguments = json.loads(json.dumps(compiled(env.problem).shipped, allow_nan=False))
     assert env_id == f"ace/{name}-v0"
     assert "render_mode" not in arguments
     again = registry.make(env_id, **arguments)
@@ -75,7 +76,7 @@ def test_one_built_from_its_class_has_a_spec_that_makes_it_again():
 
 def test_numpy_arguments_are_recorded_as_json():
     env = envs.Inventory(demand=np.arange(3), horizon=np.int64(2), backlog=np.True_)
-    arguments = json.loads(json.dumps(env.problem._shipped))[1]
+    arguments = json.loads(json.dumps(compiled(env.problem).shipped))[1]
     assert (arguments["demand"], arguments["horizon"], arguments["backlog"]) == ([0, 1, 2], 2, True)
 
 
@@ -85,7 +86,7 @@ def test_a_subclass_has_its_own_arguments_and_is_not_taken_for_a_shipped_one():
             super().__init__(horizon=days, **others)
 
     problem = Short(days=3, penalty=5).problem
-    assert (problem.horizon, problem._shipped) == (3, None)
+    assert (problem.horizon, compiled(problem).shipped) == (3, None)
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -10,6 +10,7 @@ from gymnasium.utils.env_checker import check_env
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 
 import ace_gym as ace
+from ace_gym._model.problem import compiled
 from tests.envs.cases import NAMES, SHIPPED, USERS, assert_close, make, play, random_policy
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -34,7 +35,7 @@ def test_extreme_actions_last_the_whole_horizon(case, push):
     _, steps = play(env, lambda info: np.full(env.action_space.shape, push, dtype=np.float32))
     assert [step[2] for step in steps] == [False] * (env.problem.horizon - 1) + [True]
     for stage, (observation, reward, _, truncated, info) in zip(
-        env.problem._stages, steps, strict=True
+        compiled(env.problem).stages, steps, strict=True
     ):
         assert observation in env.observation_space
         assert type(reward) is float
@@ -48,7 +49,7 @@ def test_observation_holds_stage_state_and_what_was_seen(case):
     env = make(case)
     start, steps = play(env, random_policy(env))
     for t, (observation, *_, info) in enumerate([start, *steps[:-1]]):
-        stage = env.problem._stages[t]
+        stage = compiled(env.problem).stages[t]
         states, _, seen = env._codec.stages[t].decode(observation[None])
         assert info["t"] == env._codec.times(observation[None])[0] == t
         assert_close(stage.states.unpack(states[0]), info["state"], 1e-3)

@@ -6,6 +6,7 @@ from scipy.optimize import linprog
 
 from ace_gym import envs
 from ace_gym._gym.dynamics import SolvedDynamics
+from ace_gym._model.problem import compiled
 from tests.envs import plain
 from tests.envs.cases import SHIPPED, assert_close, make
 
@@ -27,7 +28,7 @@ UNUSUAL = [
 def test_episodes_match_a_plain_simulator(case):
     name, arguments = SHIPPED[case]
     env, rng = make(case), np.random.default_rng(0)
-    layout, shape = env.problem._stages[0].actions, env.action_space.shape
+    layout, shape = compiled(env.problem).stages[0].actions, env.action_space.shape
     policies = [
         lambda: -np.ones(shape),
         lambda: np.ones(shape),
@@ -67,7 +68,7 @@ def test_closed_forms_match_the_solved_model(name, arguments):
     env, rng, count = getattr(envs, name)(**arguments), np.random.default_rng(1), 24
     solved, horizon = SolvedDynamics(env.problem), env.problem.horizon
     for t in (horizon // 2, horizon - 1):
-        stage = env.problem._stages[t]
+        stage = compiled(env.problem).stages[t]
         states = random_states(stage, rng, count)
         low, high = stage.actions.low, stage.actions.high
         asked = low + (high - low) * rng.uniform(-0.2, 1.2, (count, len(low))).clip(0, 1)

@@ -12,6 +12,7 @@ import pytest
 
 import ace_gym as ace
 from ace_gym import envs
+from ace_gym._model.problem import compiled
 from tests.envs import plain
 from tests.envs.cases import make, play
 
@@ -29,7 +30,7 @@ def poisson(mean, count):
 
 
 def outcomes(env, t=0):
-    hidden = env.problem._stages[t].hidden
+    hidden = compiled(env.problem).stages[t].hidden
     return hidden.values[:, 0], hidden.probabilities
 
 
@@ -126,7 +127,7 @@ def test_supply_chain_ceilings_never_bind(push, demand):
 def test_lost_sales_has_the_published_long_run_cost_despite_its_caps(lead_time, penalty, published):
     """Value iteration over whole orders, on the environment's own transitions."""
     env = envs.LostSales(lead_time=lead_time, penalty=penalty)
-    stage, dynamics = env.problem._stages[0], env._dynamics
+    stage, dynamics = compiled(env.problem).stages[0], env._dynamics
     shape = (*(stage.states.high.astype(int) + 1), int(stage.actions.high[0]) + 1)
     pairs = np.indices(shape).reshape(len(shape), -1).T.astype(float)
     pairs = pairs[pairs.sum(axis=1) <= stage.states.high[0]]
@@ -204,7 +205,7 @@ def test_riccati_policy_meets_no_limit_from_any_state(dimension):
         gain = np.linalg.solve(unit + value, value @ a)
         value = unit + a.T @ value @ (a - gain)
         actions = -corners @ gain.T
-        assert abs(actions).max() <= env.problem._stages[t].actions.high.min()
+        assert abs(actions).max() <= compiled(env.problem).stages[t].actions.high.min()
         assert env._dynamics.project(t, corners, actions, None, None) == pytest.approx(actions)
 
 

@@ -8,6 +8,7 @@ import pytest
 from scipy import sparse, stats
 
 import ace_gym as ace
+from ace_gym._model.problem import compiled
 from tests.oracles.tree import tree_optimum
 
 M = np.array([[2.0, 0.5], [0.5, 1.0]])
@@ -130,7 +131,9 @@ def test_equal_stages_compile_once():
 
     for periodic, runs, kinds in [(False, 1, 1), (True, 40, 3)]:
         calls = []
-        assert len(set(ace.Problem(partial(stage, periodic=periodic), 40)._stages)) == kinds
+        assert (
+            len(set(compiled(ace.Problem(partial(stage, periodic=periodic), 40)).stages)) == kinds
+        )
         assert len(calls) == runs
 
 

@@ -7,6 +7,7 @@ import ace_gym as ace
 from ace_gym._kernel import kernels
 from ace_gym._kernel.bellman import STATUS, solve_states
 from ace_gym._kernel.types import FAILED
+from ace_gym._model.problem import compiled
 from ace_gym._solvers import backends
 from ace_gym._solvers.bellman import BellmanSolver
 from ace_gym._solvers.tables import Future, Table
@@ -21,9 +22,11 @@ def random_station(seed):
     touching = 36 * rng.dirichlet(np.ones(4), 40)[:, :3]
     slopes = 0.3 * touching + rng.uniform(-2, 2, 3)
     intercepts = -0.15 * (touching**2).sum(axis=1)
-    stage = ace.Problem(_models.station_hour(CUSTOMERS, 1.3), 1)._stages[0]
+    stage = compiled(ace.Problem(_models.station_hour(CUSTOMERS, 1.3), 1)).stages[0]
     cuts = np.column_stack([intercepts, slopes * stage.domain.scale]).T[None].copy()
-    future = Future(np.ones((1, 1)), Table(cuts, np.array([40])), Table.empty(1, 3), 1e3)
+    future = Future(
+        np.ones((1, 1)), Table(cuts, np.array([40])), Table.empty(1, 3), 1e3, Table.empty(1, 3)
+    )
     states = np.vstack([36 * rng.dirichlet(np.ones(4), 6)[:, :3], 36 * np.eye(3), np.zeros(3)])
     return stage, future, states, _plain_cvxpy.station_stage(CUSTOMERS, 1.3, intercepts, slopes)
 

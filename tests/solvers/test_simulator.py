@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import ace_gym as ace
+from ace_gym._model.problem import compiled
 from ace_gym._solvers.simulator import StageSimulator
 
 HIGH, NOISE = np.array([1.0, 10.0]), [0.0, 0.5, 2.0]
@@ -26,7 +27,7 @@ def test_projection_and_recourse_match_cvxpy(name):
         s.cost(cp.square(y - w) + 0.5 * y + u[0])
         s.next(x=x)
 
-    simulator = StageSimulator(ace.Problem(stage, 1)._stages[0], 0)
+    simulator = StageSimulator(compiled(ace.Problem(stage, 1)).stages[0], 0)
     rng, modes, seen = np.random.default_rng(0), np.zeros(8, dtype=int), np.empty((8, 0))
     states, wishes = rng.uniform(0.2, 1, (8, 1)), rng.random((8, 2)) ** 3 * HIGH
     hidden = rng.choice([*NOISE, 0.3], (8, 1))

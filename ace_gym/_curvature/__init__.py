@@ -1,0 +1,1 @@
+"""The quadratic floor under the cost-to-go."""

@@ -1,0 +1,1 @@
+"""Policies of every kind behind one interface."""

@@ -1,0 +1,1 @@
+"""The named tasks and their published results."""
