@@ -58,6 +58,12 @@ __all__ = [
 ]
 
 _HOMES = {
+    "DiscreteActions": "_gym.discrete",
+    "Oracle": "_evaluation.oracle",
+    "markov_chain": "_model.markov",
+    "reference": "_suite.reference",
+    "simulate": "_evaluation.simulate",
+    "suite": "_suite.tasks",
     "ACE": "_agent.agent",
     "AdaptedEnv": "_gym.adapter",
     "Bounds": "_agent.results",

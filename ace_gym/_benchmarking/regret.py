@@ -54,9 +54,8 @@ def objection(reference: ACE, model: Model | None) -> str | None:
 def bounds_for_env(reference: ACE) -> Bounds:
     """Return the bounds, but no upper one if the environment's recourse is not the solver's."""
     bounds = reference.bounds()
-    if math.isfinite(bounds.upper):
-        if recourse_differs(reference):
-            return Bounds(bounds.lower, math.inf)
+    if math.isfinite(bounds.upper) and recourse_differs(reference):
+        return Bounds(bounds.lower, math.inf)
     return bounds
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import ace_gym as ace
-from ace_gym._agent.agent import trained
+from ace_gym._agent.agent import trained as inside
 from ace_gym._envelopes.envelopes import extended
 from ace_gym._solvers import backends
 from tests.oracles.models import bowl, shop
@@ -73,11 +73,11 @@ def test_thousands_of_nearly_parallel_cuts(solver):
     # The last stage's cuts come from the kernel in both cases; stage 0 must choose among them.
     agent = ace.ACE(ace.Problem(stage, 2), seed=0).partition(1e-6, budget=4000)
     states = np.linspace(0, 1, 3000)[:, None]
-    with trained(agent).value.store.editing(1) as envelopes:
+    with inside(agent).value.store.editing(1) as envelopes:
         tangents = np.hstack([1e-2 * (0.09 - states**2), 1e3 + 2e-2 * (states - 0.3)])
         envelopes.cuts = extended(envelopes.cuts, 0, tangents)
-    trained(agent).value.fast = solver == "auto"
-    trained(agent).value._solvers.clear()
+    inside(agent).value.fast = solver == "auto"
+    inside(agent).value._solvers.clear()
     brackets(agent.refine(3).bounds(), 500.0, 1e-8)
     assert agent.act({"x": 0.5})["u"] == pytest.approx(-0.2, abs=0.02)
 
