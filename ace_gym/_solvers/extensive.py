@@ -28,6 +28,7 @@ class Extensive:
     ) -> None:
         self.program, self.seen = program, seen
         self.outcomes = np.arange(len(program.probabilities)) if outcomes is None else outcomes
+        self.chances = program.chances[seen % len(program.chances)][self.outcomes]
         self._keep = np.ones(len(program.late), dtype=bool) if keep is None else keep
         self._shared = program.edges[Kind.LATE]
         self._each = program.width - self._shared
@@ -57,7 +58,7 @@ class Extensive:
         if cost is not None:
             prices = abs(cost[..., np.isinf(program.high - program.low)]).max(axis=(0, 1))
             least_cost = prices[prices > 0].min(initial=np.inf)
-            objective = self.spread(cost[:, :, None]).T @ program.probabilities[self.outcomes]
+            objective = self.spread(cost[:, :, None]).T @ self.chances
         low, high = (self.columns(side) for side in (program.low, program.high))
         known = program.edges[Kind.STATE]
         low[:known] = high[:known] = at(program.known, self.seen)

@@ -19,6 +19,7 @@ from ace_gym._solvers.extensive import Extensive, fix
 from ace_gym._solvers.tables import Future, highest_cuts, lowest_mixes
 
 _ROUNDS = 500
+_ON_FENCE = 1e-11  # a scaled state this near to a fence counts as on it
 _ALL_COLUMNS = 50_000  # the most convex weights that one upper program may have
 
 
@@ -40,7 +41,7 @@ class PlainBellman:
         self._warm = warm
         self._kept: dict[tuple[int, int], _Model] = {}
         self._lock = threading.Lock()
-        arrays = (program.rows, program.cost, program.terminal, program.next)
+        arrays = (program.rows, program.cost, program.terminal, program.next, program.chances)
         hidden = program.known[..., program.columns(Kind.HIDDEN)]
         self._varies = any(len(a) > 1 for a in arrays) or bool((hidden != hidden[:1]).any())
 
@@ -60,7 +61,8 @@ class PlainBellman:
     def upper(self, future: Future, mode: int, seen: int, answer: Answer) -> float:
         """Return the cost of a feasible action against the upper envelope, or inf.
 
-        Each next state is a convex combination of points near the one that `answer` reaches.
+        Each next state is a convex combination of points near the one that `answer` reaches. The
+        points have finite values, so that keeps it within the fences too.
         """
         modes = np.flatnonzero(future.weights[mode]).tolist()
         if not len(modes):
@@ -76,7 +78,7 @@ class PlainBellman:
             points, chosen = future.points.of(m), _nearby(future, m, answer.reached)
             if sum(map(len, chosen)) > _ALL_COLUMNS:
                 return np.inf
-            shares = future.weights[mode, m] * self._program.probabilities
+            shares = future.weights[mode, m] * extensive.chances
             costs = [share * points[near, 0] for share, near in zip(shares, chosen, strict=True)]
             before = len(conic.cost)
             totals = sparse.block_diag([np.ones((1, len(near))) for near in chosen])
@@ -94,6 +96,66 @@ class PlainBellman:
         weights = abs(cost[extensive.width :])
         allowance = miss * (steepness + weights.max() * count * (len(answer.state) + 1))
         return float(cost @ v + allowance + gain * unit + 1e-15 * abs(cost) @ abs(v))
+
+    def fence(self, future: Future, state: Floats, mode: int, seen: int) -> Floats | None:
+        """Return (intercept, slopes) that is positive at `state` and at no feasible state.
+
+        It is a cut of the least 1-norm distance from the state to one in the box that has a
+        feasible action, given the future's fences; the largest slope is 1 in size. If no state
+        has such an action it is the constant 1, and if this one has, the answer is None.
+        """
+        program, size = self._program, len(state)
+        extensive = Extensive(program, seen, keep=program.limits)
+        conic, moves = extensive.conic(), extensive.spread(program.next)
+        # The stage's own state columns are the feasible copy. Added: state = copy + up - down.
+        conic.add_columns(np.repeat([0.0, 1.0, 1.0], size), low=0.0)
+        conic.high[extensive.width :] = 2 + 2 * abs(state).max()
+        asked, width = slice(extensive.width, extensive.width + size), len(conic.cost)
+        fix(conic, asked, state)
+        copy = sparse.eye_array(size, extensive.width, k=program.edges[Kind.STATE])
+        one = sparse.eye_array(size)
+        conic.add_rows(sparse.hstack([copy, -one, one, -one]), equal=True)
+        for _ in range(_ROUNDS):
+            try:
+                solution = backends.solve(conic)
+            except NoSolution:
+                return np.eye(size + 1)[0]
+            reached = (moves @ solution.v[: extensive.width]).reshape(-1, size)
+            rows = _crossed_fences(future, mode, moves, reached, solution.miss)
+            if rows is None:
+                break
+            conic.add_rows(widened(rows, width))
+        else:
+            raise SolverError(f"The fences did not settle in {_ROUNDS} rounds.")
+        known, slopes = slice(program.edges[Kind.STATE]), solution.bound[asked]
+        intercept = solution.bound[known] @ solution.v[known]
+        # A state column whose bounds are equal is a parameter too.
+        states = program.columns(Kind.STATE)
+        intercept += solution.bound[states] @ solution.v[states]
+        if intercept + slopes @ state <= _ON_FENCE:
+            return None
+        return np.concatenate([[intercept], slopes]) / (abs(slopes).max() or intercept)
+
+
+def _crossed_fences(future: Future, mode: int, moves: Any, reached: Floats, miss: float) -> Any:
+    """Return rows that hold each next state behind the fence that it is furthest beyond, or None.
+
+    `moves` gives the next states from the variables, and `miss` is the solver's own error.
+    """
+    modes = np.flatnonzero(future.weights[mode]).tolist()
+    tables = [future.fences.of(m) for m in modes] if future.fences.counts.any() else []
+    if not sum(map(len, tables)):
+        return None
+    fences, size = np.concatenate(tables), reached.shape[1]
+    beyond = fences[:, 0] + reached @ fences[:, 1:].T
+    crossing = np.flatnonzero(beyond.max(axis=1) > _ON_FENCE + 2 * miss)
+    if not len(crossing):
+        return None
+    worst, count = fences[beyond[crossing].argmax(axis=1)], len(crossing)
+    entries = (crossing[:, None] * size + np.arange(size)).ravel()
+    parts = (worst[:, 1:].ravel(), entries, size * np.arange(count + 1))
+    slopes = sparse.csr_array(parts, shape=(count, moves.shape[0]))
+    return -(slopes @ moves + widened(sparse.csr_array(worst[:, :1]), moves.shape[1]))
 
 
 def _nearby(future: Future, mode: int, states: Floats) -> list[np.ndarray]:
@@ -128,7 +190,7 @@ class _Model:
         self._unit = largest * (1e-2 if conic.cones else 1e-3) or 1.0
         conic.divide_cost(self._unit)
         self._static = conic.linear.shape[0]
-        chances = program.probabilities
+        chances = self._chances = extensive.chances
         if program.next[..., program.columns(Kind.LATE)].any():
             self._shares, costs = sparse.eye_array(len(chances), format="csr"), chances
         else:
@@ -156,14 +218,18 @@ class _Model:
                 break
             short = self._shares @ ahead / self._unit - thetas
             slack = (1e-6 if conic.cones else 1e-8) + 1e-9 * abs(thetas) + 2 * solution.miss
-            if not (short > slack).any():
+            fences = _crossed_fences(future, self._mode, self._moves, reached, solution.miss)
+            if fences is not None:
+                add_rows(widened(fences, len(conic.cost)))
+            if (short > slack).any():
+                add_rows(self._rows(planes)[np.flatnonzero(short > slack)])
+            elif fences is None:
                 break
-            add_rows(self._rows(planes)[np.flatnonzero(short > slack)])
         else:
             raise SolverError(f"The cuts did not settle in {_ROUNDS} rounds.")
         self._drop_slack_rows(solution)
         bound = solution.bound * self._unit
-        value = float(self._cost @ v + program.probabilities @ ahead)
+        value = float(self._cost @ v + self._chances @ ahead)
         value += self._steepness * solution.miss + self._unit * solution.gain
         value += 1e-15 * (abs(self._cost) @ abs(v) + abs(value))
         cut = np.concatenate([[bound[known] @ v[known]], bound[states]])
