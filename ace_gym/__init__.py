@@ -19,17 +19,17 @@ from ace_gym._gym.registry import register as _register
 if TYPE_CHECKING:
     from ace_gym._agent.agent import ACE
     from ace_gym._agent.results import Bounds, Round, Status
-    from ace_gym._benchmarking.evaluate import evaluate
-    from ace_gym._benchmarking.evaluation import Evaluation
-    from ace_gym._benchmarking.regret import GapWarning
-    from ace_gym._benchmarking.regret_wrapper import RegretWrapper
-    from ace_gym._benchmarking.rule import Rule
+    from ace_gym._evaluation.evaluate import evaluate
+    from ace_gym._evaluation.regret import GapWarning
+    from ace_gym._evaluation.regret_wrapper import RegretWrapper
+    from ace_gym._evaluation.result import Evaluation
     from ace_gym._gym.adapter import AdaptedEnv
     from ace_gym._gym.env import ProblemEnv
     from ace_gym._gym.vector import ProblemVectorEnv
     from ace_gym._model.discretize import discretize
     from ace_gym._model.problem import Problem
     from ace_gym._model.stage import Stage
+    from ace_gym._policies.rule import Rule
 
 __version__ = "0.1.0"
 
@@ -67,18 +67,18 @@ _HOMES = {
     "ACE": "_agent.agent",
     "AdaptedEnv": "_gym.adapter",
     "Bounds": "_agent.results",
-    "Evaluation": "_benchmarking.evaluation",
-    "GapWarning": "_benchmarking.regret",
+    "Evaluation": "_evaluation.result",
+    "GapWarning": "_evaluation.regret",
     "Problem": "_model.problem",
     "ProblemEnv": "_gym.env",
     "ProblemVectorEnv": "_gym.vector",
-    "RegretWrapper": "_benchmarking.regret_wrapper",
+    "RegretWrapper": "_evaluation.regret_wrapper",
     "Round": "_agent.results",
-    "Rule": "_benchmarking.rule",
+    "Rule": "_policies.rule",
     "Stage": "_model.stage",
     "Status": "_agent.results",
     "discretize": "_model.discretize",
-    "evaluate": "_benchmarking.evaluate",
+    "evaluate": "_evaluation.evaluate",
 }
 _MODULES = ("baselines", "data", "envs", "plots", "sb3")
 

@@ -16,10 +16,10 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 import ace_gym as ace
-from ace_gym._benchmarking import figures, summary
-from ace_gym._benchmarking.benchmark import run_benchmark
-from ace_gym._benchmarking.plan import Plan
-from ace_gym._benchmarking.results import Results
+from ace_gym._jobs.benchmark_options import Plan
+from ace_gym._report import figures, summary
+from ace_gym._report.publish import run_benchmark
+from ace_gym._report.results import Results
 from experiments._report import DOCS, RESULTS, ROOT, machine, publish, table
 
 SEEDS, STEPS, TUNING_STEPS, EPISODES = 3, 300_000, 60_000, 1_000

@@ -28,6 +28,7 @@ from ace_gym._errors import ModelError, RecourseWarning, suggest
 from ace_gym._gym.env import ProblemEnv
 from ace_gym._kernel import kernels
 from ace_gym._model.problem import Problem
+from ace_gym._policies.inputs import ModelPolicy
 from ace_gym._solvers.projection import into_polytope
 from ace_gym._solvers.threads import default_threads
 
@@ -36,7 +37,7 @@ Mode = int | Mapping[str, int] | None
 _SOLVERS = ("auto", "plain")
 
 
-class ACE:
+class ACE(ModelPolicy):
     """Adaptive Convex Enveloping: a greedy convex policy, with proven bounds on the optimum.
 
     `partition`, `refine` and `learn` return the agent, can be called again in any order, and go

@@ -10,20 +10,7 @@ from ace_gym._checks import whole
 from ace_gym._errors import ModelError, suggest
 from ace_gym._model.problem import Problem, compiled
 from ace_gym._model.stage_model import StageModel
-
-
-def problem_of(problem_or_env: Any) -> Problem:
-    problem = getattr(getattr(problem_or_env, "unwrapped", None), "problem", problem_or_env)
-    if not isinstance(problem, Problem) and hasattr(problem_or_env, "has_wrapper_attr"):
-        problem = problem_or_env.has_wrapper_attr("problem") and problem_or_env.get_wrapper_attr(
-            "problem"
-        )
-    if not isinstance(problem, Problem):
-        raise ModelError(
-            f"Expected an ace.Problem or its environment: got {problem_or_env!r}. Build one with "
-            "ace.Problem(stage, horizon), or gym.make('ace/Inventory-v0')."
-        )
-    return problem
+from ace_gym._policies.inputs import observations, problem_of  # noqa: F401
 
 
 def state_in(problem: Problem, t: int, state: Mapping[str, Any] | None) -> Floats:
@@ -81,22 +68,3 @@ def seen_in(
                 raise ModelError(f"Several modes of '{chain.name}' have that value. Give mode=.")
             joint = joint * len(chain.values) + int(nearest[0])
     return joint, seen
-
-
-def observations(observation: Any, size: int) -> Floats:
-    """Return one observation or a batch as floats."""
-    try:
-        batch = np.asarray(observation, dtype=float)
-    except (TypeError, ValueError):
-        raise ModelError(
-            "predict takes the environment's observation, an array; reset returns "
-            f"(observation, info), and act takes states by name: got {observation!r}."
-        ) from None
-    if batch.ndim not in (1, 2) or batch.shape[-1] != size:
-        raise ModelError(f"An observation has shape ({size},) or (n, {size}): got {batch.shape}.")
-    if batch.size and not abs(batch).max() <= 1.001:
-        raise ModelError(
-            f"An observation lies in [-1, 1], but this one holds {abs(batch).max()}. Pass the "
-            "environment's own, without normalisation; act takes physical values."
-        )
-    return batch

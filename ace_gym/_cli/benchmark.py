@@ -44,10 +44,10 @@ def benchmark(
     ] = None,
 ) -> None:
     """Train agents, and report how far each is from the optimum. A rerun skips finished runs."""
-    from ace_gym._benchmarking.benchmark import run_benchmark
-    from ace_gym._benchmarking.plan import Plan
-    from ace_gym._benchmarking.summary import text_table
     from ace_gym._cli.values import assignments
+    from ace_gym._jobs.benchmark_options import Plan
+    from ace_gym._report.publish import run_benchmark
+    from ace_gym._report.summary import text_table
 
     names = tuple(name.strip() for name in agents.split(",") if name.strip())
     budgets = (seeds, steps, episodes, tuning_steps, ace_steps, reference_steps)

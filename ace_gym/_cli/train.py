@@ -56,7 +56,7 @@ def train(
     ] = None,
 ) -> None:
     """Train an agent until its bounds meet, and save it. Ctrl-C stops and still saves."""
-    from ace_gym._benchmarking.loading import is_own, load_env
+    from ace_gym._jobs.loading import is_own, load_env
 
     check_writable(out)
     _check_replaceable(out)

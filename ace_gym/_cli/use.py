@@ -85,7 +85,7 @@ def act(
 
 def _load(file: Path, env: str | None, settings: list[str] | None) -> tuple[Any, Any]:
     """Return a saved agent and its environment."""
-    from ace_gym._benchmarking.loading import load_env
+    from ace_gym._jobs.loading import load_env
 
     if env is not None:
         played = load_env(env, **assignments(settings, "--set"))

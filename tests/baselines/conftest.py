@@ -1,0 +1,1 @@
+from tests.evaluation.conftest import env  # noqa: F401

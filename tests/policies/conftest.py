@@ -1,0 +1,1 @@
+from tests.evaluation.conftest import env, reference  # noqa: F401
