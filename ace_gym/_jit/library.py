@@ -4,12 +4,10 @@ import ctypes
 import hashlib
 import inspect
 import os
-import struct
 import sys
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
 from importlib.util import cache_from_source
 from pathlib import Path
 from typing import Any
@@ -19,7 +17,8 @@ import llvmlite.binding as llvm
 import numpy as np
 
 from ace_gym._files import replacing
-from ace_gym._jit.kinds import Array, Kind, members, parameters, words
+from ace_gym._jit.kinds import parameters
+from ace_gym._jit.packing import Packer, unpacked
 
 Function = Callable[..., None]
 
@@ -29,79 +28,36 @@ _ALLOCATORS = {
     "ace_calloc": "PyMem_RawCalloc",
     "ace_free": "PyMem_RawFree",
 }
-_DTYPES = {float: np.dtype(np.float64), int: np.dtype(np.int64)}
-
-
-class _Packer:
-    """Lays values out as 8-byte words, in the way that compiled code reads a record."""
-
-    def __init__(self, kinds: Iterable[Kind]) -> None:
-        kinds = list(kinds)
-        self._layout = struct.Struct("".join("d" if k is float else "q" * words(k) for k in kinds))
-        # An array's type and rank, or None and whether the value is a named tuple.
-        self._fields = [
-            (_DTYPES[kind.element], kind.rank)
-            if isinstance(kind, Array)
-            else (None, issubclass(kind, tuple))
-            for kind in kinds
-        ]
-
-    def __call__(self, values: Iterable[Any]) -> bytes:
-        fields = []
-        for (dtype, rank), value in zip(self._fields, values, strict=True):
-            if dtype is None:
-                fields.append(value.address if rank else value)
-                continue
-            if value.dtype != dtype or value.ndim != rank:
-                raise TypeError(f"expected {dtype} of rank {rank}: got {value.dtype} {value.shape}")
-            try:  # four times as fast as NumPy's own way, for a contiguous, writable array
-                fields.append(ctypes.addressof(ctypes.c_char.from_buffer(value)))
-            except (TypeError, ValueError):
-                if not value.flags.c_contiguous:
-                    raise TypeError("expected a contiguous array") from None
-                fields.append(value.ctypes.data)
-            fields += value.shape
-        return self._layout.pack(*fields)
-
-
-@cache
-def _record_packer(record: Any) -> _Packer:
-    return _Packer(members(record).values())
-
-
-class Packed:
-    """A named tuple laid out for compiled code, once for any number of calls."""
-
-    def __init__(self, value: Any) -> None:
-        record: Any = type(value)
-        self.value, self._words = value, bytearray(_record_packer(record)(value))
-        self.address = ctypes.addressof(ctypes.c_char.from_buffer(self._words))
-
-    def __reduce__(self) -> tuple[type, tuple[Any]]:
-        return Packed, (self.value,)  # addresses mean nothing in a copy
+_MATHEMATICS = {"ace_exp": "exp", "ace_log": "log", "ace_pow": "pow"}
+_ERRORS = {error.__name__: error for error in (MemoryError, IndexError, ZeroDivisionError)}
 
 
 class Library:
     """`library(entry, *arguments)` runs the compiled `entry`, and releases the GIL meanwhile.
 
-    Entries return nothing and fill in arrays. Pass named tuples as `Packed`.
+    Entries return nothing and fill in arrays. Pass a record as `Packed`, and a sequence of records
+    as a list of `Packed`.
     """
 
     def __init__(self, *entries: Function) -> None:
         self._entries = entries
         self._lock = threading.Lock()
-        self._compiled: dict[Function, tuple[Any, _Packer]] = {}
+        self._compiled: dict[Function, tuple[Any, Packer]] = {}
         self._engine: Any = None  # owns the machine code
         self.interpret = os.environ.get("ACE_GYM_INTERPRET") == "1"
+        self._check_indices = os.environ.get("ACE_GYM_CHECK_INDICES") == "1"
 
     def __call__(self, entry: Function, *arguments: Any) -> None:
         if self.interpret:
             with np.errstate(all="ignore"):
-                return entry(*(a.value if isinstance(a, Packed) else a for a in arguments))
+                return entry(*map(unpacked, arguments))
         if not self._compiled:
             self.load()
         function, pack = self._compiled[entry]
-        function(pack(arguments))
+        held: list[Any] = []
+        if failure := function(pack(arguments, held)):
+            error, place = failure.decode().split(" ", 1)
+            raise _ERRORS[error](f"in the compiled kernel {place}")
 
     def load(self) -> None:
         """Make the entries ready to call. Only the first time on a machine is that slow."""
@@ -110,23 +66,24 @@ class Library:
                 return
             llvm.initialize_native_target()
             llvm.initialize_native_asmprinter()
-            for name, allocator in _ALLOCATORS.items():
-                address = ctypes.cast(getattr(ctypes.pythonapi, allocator), ctypes.c_void_p)
-                llvm.add_symbol(name, address.value)
+            c_library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
+            for provider, names in [(ctypes.pythonapi, _ALLOCATORS), (c_library, _MATHEMATICS)]:
+                for ours, theirs in names.items():
+                    llvm.add_symbol(ours, ctypes.cast(provider[theirs], ctypes.c_void_p).value)
             cpu, features = llvm.get_host_cpu_name(), ""
             with suppress(RuntimeError):
                 features = llvm.get_host_cpu_features().flatten()
             target = llvm.Target.from_triple(_triple())
             machine = target.create_target_machine(cpu, features, opt=2, jit=True)
-            code = self._machine_code(machine, f"{cpu} {features}")
+            code = self._machine_code(machine, f"{cpu} {features} {self._check_indices}")
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             self._engine.finalize_object()
-            prototype = ctypes.CFUNCTYPE(None, ctypes.c_char_p)
+            prototype = ctypes.CFUNCTYPE(ctypes.c_char_p, ctypes.c_char_p)
             self._compiled = {
                 entry: (
                     prototype(self._engine.get_function_address(f"run_{entry.__name__}")),
-                    _Packer(parameters(entry).values()),
+                    Packer(parameters(entry).values()),
                 )
                 for entry in self._entries
             }
@@ -143,7 +100,7 @@ class Library:
             stored = kept.read_bytes()
             if hashlib.sha256(stored[32:]).digest() == stored[:32]:
                 return stored[32:]
-        code = _compile(self._entries, machine)
+        code = _compile(self._entries, machine, self._check_indices)
         with suppress(OSError), replacing(kept, sync=False) as file:
             file.write(hashlib.sha256(code).digest() + code)
         return code
@@ -154,10 +111,10 @@ def _triple() -> str:
     return llvm.get_process_triple() + ("-elf" if sys.platform == "win32" else "")
 
 
-def _compile(entries: tuple[Function, ...], machine: Any) -> bytes:
+def _compile(entries: tuple[Function, ...], machine: Any, check_indices: bool) -> bytes:
     from ace_gym._jit.lowering import lower
 
-    module = llvm.parse_assembly(lower(entries))
+    module = llvm.parse_assembly(lower(entries, check_indices))
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
     tuning = llvm.create_pipeline_tuning_options(speed_level=2)

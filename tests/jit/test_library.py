@@ -44,8 +44,7 @@ def everything(settings: Settings, order: Ints1, out: Floats1) -> None:
 
 
 def unsupported(out: Floats1) -> None:
-    while out[0] > 0:
-        out[0] -= 1
+    del out
 
 
 @pytest.fixture(autouse=True)
@@ -85,5 +84,5 @@ def test_wrong_arrays_and_unknown_syntax_are_refused():
     for out in (np.zeros(3, np.float32), np.zeros((3, 1)), np.zeros(6)[::2]):
         with pytest.raises(TypeError, match="expected"):
             compiled(everything, settings, np.zeros(1, np.int64), out)
-    with pytest.raises(TypeError, match="cannot compile while"):
+    with pytest.raises(TypeError, match="cannot compile del"):
         Library(unsupported).load()
