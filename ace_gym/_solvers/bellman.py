@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +44,11 @@ class Solved(NamedTuple):
         return self.table[..., STATUS] == SOLVED
 
     @property
+    def infeasible(self) -> Bools:
+        """Where no action works. A row that is neither this nor `feasible` was left unsolved."""
+        return self.table[..., STATUS] == INFEASIBLE
+
+    @property
     def all_feasible(self) -> Bools:
         """Whether each state is solved in all of its seen outcomes."""
         return np.asarray(self.feasible.all(axis=1))
@@ -59,6 +65,10 @@ class Solved(NamedTuple):
 
     @property
     def cuts(self) -> Floats:
+        """(intercept, slopes) of a cut; or where `infeasible`, of a fence, or NaN for none.
+
+        A fence is positive at this state, and at none where the seen outcome has an action.
+        """
         return self.table[..., INTERCEPT : INTERCEPT + 1 + self.reached.shape[3]]
 
     @property
@@ -121,7 +131,7 @@ class BellmanSolver:
         table = np.zeros((batch, count, INTERCEPT + 1 + size + self._actions))
         solved = Solved(table, np.empty((batch, count, hidden, size)))
         table[..., STATUS] = FAILED
-        if self._dense is not None:
+        if self._dense is not None and not future.fences.counts.any():
             requests = np.empty((batch, 2), dtype=np.int64)
             requests[:, 0], requests[:, 1] = modes, first
             states, ahead, job = (
@@ -178,11 +188,16 @@ class BellmanSolver:
         try:
             answer = self._plain.solve(future, state, mode, seen)
         except (NoSolution, SolverError) as error:
-            # A failure is put down to infeasibility only if the constraints alone confirm it.
-            feasible = is_feasible(self.program, state, seen)
+            # A failure is put down to infeasibility only if a fence, or the constraints alone,
+            # confirm it.
+            fence = None
+            with suppress(SolverError):
+                fence = self._plain.fence(future, state, mode, seen)
+            feasible = is_feasible(self.program, state, seen) if fence is None else False
             suspected = isinstance(error, NoSolution) or result[STATUS] == INFEASIBLE
             if feasible is False or (feasible is None and suspected):
                 result[STATUS] = INFEASIBLE
+                result[INTERCEPT : INTERCEPT + 1 + len(state)] = np.nan if fence is None else fence
                 return
             if isinstance(error, SolverError):
                 raise
