@@ -1,0 +1,112 @@
+"""Takes the squares out of a program's cost, and puts others in."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ace_gym._arrays import Bools, Floats
+from ace_gym._curvature.roots import stacked
+from ace_gym._model.conic import Role
+from ace_gym._model.forms import Kind, squeezed
+from ace_gym._model.program import Cone, Program
+
+_SOURCE = "the squares of the cost and of the next stage's quadratic floor"
+
+
+def take_squares(program: Program) -> tuple[Program, Floats]:
+    """Return the program without its cost's squares, and their root [seen, hidden, row, column].
+
+    A square counts if its bound t >= s**2 has a price and no other use, so that t = s**2 at the
+    optimum. One inside a constraint or another atom stays where it is.
+    """
+    prices = program.cost + program.terminal
+    used = program.rows.any(axis=(0, 1))
+    lone = (used.sum(axis=0) == 1) & ~program.next.any(axis=(0, 1, 2))
+    lone &= (program.low <= 0) & (program.high == np.inf) & (prices >= 0).all(axis=(0, 1))
+    lone[: program.edges[Kind.EARLY]] = False
+    pairs = [
+        (cone.rows.start, column)
+        for cone in program.cones
+        if cone.kind == "square"
+        and program.role[cone.rows.start] >= Role.COST
+        and used[cone.rows.start].sum() == 1
+        and lone[column := int(used[cone.rows.start].argmax())]
+        and (program.rows[:, :, cone.rows.start, column] > 0).all()
+    ]
+    heads, bounds = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
+    rows, columns = np.ones(len(used), dtype=bool), np.ones(program.width, dtype=bool)
+    rows[heads] = rows[heads + 1] = columns[bounds] = False
+    weights = squeezed(prices[..., bounds] / program.rows[:, :, heads, bounds])
+    root = np.sqrt(weights)[..., None] * squeezed(program.rows[:, :, heads + 1][..., columns])
+    return _restricted(program, rows, columns), root
+
+
+def add_squares(program: Program, root: Floats, late: bool) -> Program:
+    """Return the program with |root v|^2 added to its cost; `root` is [seen, hidden, row, column].
+
+    Its columns may stop short of the program's. With `late`, the squares wait for the noise.
+    """
+    count, kind = root.shape[2], Kind.LATE if late else Kind.EARLY
+    if not count:
+        return program
+    place = program.edges[kind + 1]  # after the declared recourse, which so keeps its order
+
+    def widened(table: Floats, entries: Floats | float = 0.0) -> Floats:
+        new = np.broadcast_to(entries, (*table.shape[:-1], count))
+        return np.concatenate([table[..., :place], new, table[..., place:]], axis=-1)
+
+    def lengthened(table: np.ndarray, entry: object) -> np.ndarray:
+        return np.concatenate([table, np.full(2 * count, entry, dtype=table.dtype)])
+
+    sizes = np.exp2(np.ceil(np.log2(abs(root).max(axis=(0, 1, 3)))))
+    pairs = np.zeros((*root.shape[:2], 2 * count, program.width))
+    pairs[:, :, 1::2, : root.shape[3]] = root / sizes[:, None]
+    pairs = widened(pairs, np.kron(np.eye(count), [[1.0], [0.0]]))
+    starts = range(len(program.late), len(program.late) + 2 * count, 2)
+    return replace(
+        program,
+        edges=tuple(edge + count * (k > kind) for k, edge in enumerate(program.edges)),
+        low=widened(program.low),
+        high=widened(program.high, np.inf),
+        offset=widened(program.offset),
+        scale=widened(program.scale, sizes**2),
+        cost=widened(program.cost, sizes**2),
+        terminal=widened(program.terminal),
+        next=widened(program.next),
+        rows=squeezed(stacked(widened(program.rows), pairs)),
+        cones=(*program.cones, *(Cone("square", slice(i, i + 2), ()) for i in starts)),
+        equal=lengthened(program.equal, False),
+        late=lengthened(program.late, late),
+        role=lengthened(program.role, Role.COST),
+        limits=lengthened(program.limits, False),
+        origin=lengthened(program.origin, len(program.sources)),
+        sources=(*program.sources, _SOURCE),
+    )
+
+
+def _restricted(program: Program, rows: Bools, columns: Bools) -> Program:
+    """Keep these rows, which include all the linear ones, and these columns."""
+    row_place, column_place = (np.append(0, kept.cumsum()).tolist() for kept in (rows, columns))
+    cones = tuple(
+        cone._replace(rows=slice(row_place[cone.rows.start], row_place[cone.rows.stop]))
+        for cone in program.cones
+        if rows[cone.rows.start]
+    )
+    return replace(
+        program,
+        edges=tuple(column_place[edge] for edge in program.edges),
+        low=program.low[columns],
+        high=program.high[columns],
+        offset=program.offset[columns],
+        scale=program.scale[columns],
+        cost=squeezed(program.cost[..., columns]),
+        terminal=squeezed(program.terminal[..., columns]),
+        next=np.ascontiguousarray(program.next[..., columns]),
+        rows=np.ascontiguousarray(squeezed(program.rows[:, :, rows][..., columns])),
+        cones=cones,
+        equal=program.equal[rows],
+        late=program.late[rows],
+        role=program.role[rows],
+        limits=program.limits[rows],
+        origin=program.origin[rows],
+    )
