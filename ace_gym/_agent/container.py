@@ -6,7 +6,6 @@ import os
 import struct
 from collections.abc import Iterable, Iterator
 from itertools import chain
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -42,13 +41,18 @@ def write(
                 file.write(part)
             file.write(sha.digest())
     except OSError as error:
-        raise DataError(f"Cannot write {path}: {error.strerror}. Nothing was changed.") from error
+        raise DataError(
+            f"Cannot write {path}: {error.strerror or error}. Nothing was changed."
+        ) from error
 
 
 def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Iterator[Floats]]:
-    """Return the header and the arrays of a file that is whole and that this release can read."""
+    """Return the header and the arrays of a file that is whole and that this release can read.
+
+    The header gains the key "format_version".
+    """
     try:
-        with Path(path).open("rb") as file:
+        with open(os.path.expanduser(path), "rb") as file:
             start = file.read(len(MAGIC) + _LENGTH.size)
             if not MAGIC.startswith(start[: len(MAGIC)]):
                 raise DataError(f"{path} is not a file that ace-gym saved. Check the path.")
@@ -76,8 +80,8 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Iterator[Floats]
         blocks.append(body[_LENGTH.size : end])
         body = body[end:]
     try:
-        header = dict(json.loads(bytes(blocks[0])))
-    except (ValueError, TypeError, RecursionError):
+        header = dict(json.loads(bytes(blocks[0]))) | {"format_version": version}
+    except (ValueError, TypeError, IndexError, RecursionError):
         raise damaged(path, "its header is not a JSON object") from None
     return header, (np.frombuffer(block, "<f8").astype(float) for block in blocks[1:])
 

@@ -1,125 +1,100 @@
 """Compiles a set of functions on first use, keeps the machine code, and calls it."""
 
-import ctypes
 import hashlib
-import inspect
 import os
-import sys
 import threading
-from collections.abc import Callable
+import warnings
 from contextlib import suppress
 from importlib.util import cache_from_source
 from pathlib import Path
 from typing import Any
 
-import llvmlite
-import llvmlite.binding as llvm
 import numpy as np
 
 from ace_gym._files import replacing
-from ace_gym._jit.kinds import parameters
+from ace_gym._jit import emitter, expressions, kinds, lowering, machine
+from ace_gym._jit.imported import fingerprint, module_fingerprint
+from ace_gym._jit.kinds import Function, parameters
 from ace_gym._jit.packing import Packer, unpacked
 
-Function = Callable[..., None]
-
-# Python's raw allocator needs no lock and has one name on every platform.
-_ALLOCATORS = {
-    "ace_malloc": "PyMem_RawMalloc",
-    "ace_calloc": "PyMem_RawCalloc",
-    "ace_free": "PyMem_RawFree",
-}
-_MATHEMATICS = {"ace_exp": "exp", "ace_log": "log", "ace_pow": "pow"}
+_COMPILER = module_fingerprint([emitter, expressions, kinds, lowering, machine])
 _ERRORS = {error.__name__: error for error in (MemoryError, IndexError, ZeroDivisionError)}
+_DIGEST = 32  # bytes of the checksum that opens a file of machine code
 
 
 class Library:
     """`library(entry, *arguments)` runs the compiled `entry`, and releases the GIL meanwhile.
 
     Entries return nothing and fill in arrays. Pass a record as `Packed`, and a sequence of records
-    as a list of `Packed`.
+    as a list of `Packed`. Where nothing can be compiled, it warns, and Python runs the entries.
     """
 
     def __init__(self, *entries: Function) -> None:
         self._entries = entries
         self._lock = threading.Lock()
         self._compiled: dict[Function, tuple[Any, Packer]] = {}
-        self._engine: Any = None  # owns the machine code
-        self.interpret = os.environ.get("ACE_GYM_INTERPRET") == "1"
+        self._machine: machine.Machine | None = None  # owns the machine code
+        self._fell_back = False
         self._check_indices = os.environ.get("ACE_GYM_CHECK_INDICES") == "1"
+        self.interpret = os.environ.get("ACE_GYM_INTERPRET") == "1"
 
     def __call__(self, entry: Function, *arguments: Any) -> None:
+        if not self._compiled:
+            self.load()
         if self.interpret:
             with np.errstate(all="ignore"):
                 return entry(*map(unpacked, arguments))
-        if not self._compiled:
-            self.load()
         function, pack = self._compiled[entry]
         held: list[Any] = []
         if failure := function(pack(arguments, held)):
             error, place = failure.decode().split(" ", 1)
             raise _ERRORS[error](f"in the compiled kernel {place}")
 
+    @property
+    def usable(self) -> bool:
+        """False if compiling has failed: prefer any other solver to Python running the entries."""
+        if not self._compiled:
+            self.load()
+        return not self._fell_back
+
     def load(self) -> None:
         """Make the entries ready to call. Only the first time on a machine is that slow."""
         with self._lock:
             if self._compiled or self.interpret:
                 return
-            llvm.initialize_native_target()
-            llvm.initialize_native_asmprinter()
-            c_library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
-            for provider, names in [(ctypes.pythonapi, _ALLOCATORS), (c_library, _MATHEMATICS)]:
-                for ours, theirs in names.items():
-                    llvm.add_symbol(ours, ctypes.cast(provider[theirs], ctypes.c_void_p).value)
-            cpu, features = llvm.get_host_cpu_name(), ""
-            with suppress(RuntimeError):
-                features = llvm.get_host_cpu_features().flatten()
-            target = llvm.Target.from_triple(_triple())
-            machine = target.create_target_machine(cpu, features, opt=2, jit=True)
-            code = self._machine_code(machine, f"{cpu} {features} {self._check_indices}")
-            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
-            self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-            self._engine.finalize_object()
-            prototype = ctypes.CFUNCTYPE(ctypes.c_char_p, ctypes.c_char_p)
-            self._compiled = {
-                entry: (
-                    prototype(self._engine.get_function_address(f"run_{entry.__name__}")),
-                    Packer(parameters(entry).values()),
+            try:
+                self._load()
+            except lowering.OutsideSubset:
+                raise
+            except Exception as error:
+                self.interpret = self._fell_back = True
+                reason = str(error).rstrip(".") or type(error).__name__
+                warnings.warn(
+                    f"ace-gym cannot compile its kernels here: {reason}. "
+                    "It uses slower solvers instead, whose bounds are just as true.",
+                    RuntimeWarning,
+                    stacklevel=1,  # one place, so that Python shows it once for all libraries
                 )
-                for entry in self._entries
-            }
 
-    def _machine_code(self, machine: Any, processor: str) -> bytes:
+    def _load(self) -> None:
+        host = self._machine = machine.Machine()
+        host.load(self._object_code(host))
+        self._compiled = {
+            entry: (host.function(f"run_{entry.__name__}"), Packer(parameters(entry).values()))
+            for entry in self._entries
+        }
+
+    def _object_code(self, host: machine.Machine) -> bytes:
         """Return the object code, from beside Python's own bytecode if it is there and whole."""
-        source = Path(inspect.getfile(self._entries[0]))
-        sha = hashlib.sha256(f"{llvmlite.__version__} {sys.platform} {processor}".encode())
-        for path in sorted({*source.parent.glob("*.py"), *Path(__file__).parent.glob("*.py")}):
-            sha.update(path.read_bytes())
-        sha.update(" ".join(entry.__name__ for entry in self._entries).encode())
-        kept = Path(cache_from_source(str(source))).with_name(f"{sha.hexdigest()[:16]}.o")
+        key = f"{host.name} {_COMPILER} {fingerprint(self._entries)} {self._check_indices}"
+        source = self._entries[0].__globals__["__file__"]
+        name = f"{hashlib.sha256(key.encode()).hexdigest()[:16]}.o"
+        kept = Path(cache_from_source(str(source))).with_name(name)
         with suppress(OSError):
             stored = kept.read_bytes()
-            if hashlib.sha256(stored[32:]).digest() == stored[:32]:
-                return stored[32:]
-        code = _compile(self._entries, machine, self._check_indices)
+            if hashlib.sha256(stored[_DIGEST:]).digest() == stored[:_DIGEST]:
+                return stored[_DIGEST:]
+        code = host.compile(lowering.lower(self._entries, self._check_indices))
         with suppress(OSError), replacing(kept, sync=False) as file:
             file.write(hashlib.sha256(code).digest() + code)
         return code
-
-
-def _triple() -> str:
-    # LLVM's loader reads ELF on Windows.
-    return llvm.get_process_triple() + ("-elf" if sys.platform == "win32" else "")
-
-
-def _compile(entries: tuple[Function, ...], machine: Any, check_indices: bool) -> bytes:
-    from ace_gym._jit.lowering import lower
-
-    module = llvm.parse_assembly(lower(entries, check_indices))
-    module.triple, module.data_layout = machine.triple, str(machine.target_data)
-    module.verify()
-    tuning = llvm.create_pipeline_tuning_options(speed_level=2)
-    tuning.loop_unrolling = False  # most loops are short, and unrolling them triples the wait
-    tuning.loop_vectorization = True
-    passes = llvm.create_pass_builder(machine, tuning)
-    passes.getModulePassManager().run(module, passes)
-    return machine.emit_object(module)

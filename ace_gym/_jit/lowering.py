@@ -1,15 +1,18 @@
 """From functions and their statements to a module of LLVM."""
 
 import ast
-import inspect
-import textwrap
 from typing import Any
 
 from llvmlite import ir
 
 from ace_gym._jit.emitter import INT, POINTER, Emitter, Value, llvm_type
 from ace_gym._jit.expressions import Expressions
+from ace_gym._jit.imported import syntax_tree
 from ace_gym._jit.kinds import Function, is_plain, is_record, members, parameters
+
+
+class OutsideSubset(TypeError):
+    """A function uses more of Python than can be compiled."""
 
 
 def lower(entries: tuple[Function, ...], check_indices: bool) -> str:
@@ -30,9 +33,10 @@ def lower(entries: tuple[Function, ...], check_indices: bool) -> str:
             emit = written[function] = Emitter(target)
             try:
                 _Statements(function, emit, define, check_indices).write()
-            except Exception as error:
-                error.add_note(f"in {emit.place}")
+            except OutsideSubset:
                 raise
+            except (TypeError, ValueError, LookupError, AttributeError) as error:
+                raise OutsideSubset(f"{emit.place}: {error}") from error
         return written[function]
 
     for entry in entries:
@@ -53,8 +57,7 @@ class _Statements(Expressions):
         declared = parameters(self._function).items()
         for (name, given), argument in zip(declared, emit.function.args[2:], strict=True):
             self._set(name, Value(given, argument))
-        tree: Any = ast.parse(textwrap.dedent(inspect.getsource(self._function))).body[0]
-        ast.increment_lineno(tree, self._function.__code__.co_firstlineno - 1)
+        tree = syntax_tree(self._function)
         self._block(tree.body[1:] if ast.get_docstring(tree) else tree.body)
         emit.finish(self._result, llvm_type(kind), free=is_plain(kind))
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from ace_gym._jit import Library, Packed, library
+from ace_gym._jit import Library, Packed, library, machine
 from ace_gym._kernel.types import Floats1, Floats2, Ints1
 
 LIMIT = 0.25
@@ -75,7 +75,7 @@ def test_machine_code_is_kept_and_a_damaged_copy_is_rebuilt(tmp_path, monkeypatc
     (kept,) = tmp_path.glob("*.o")
     kept.write_bytes(kept.read_bytes()[:-9])
     agrees(Library(everything), 1)
-    monkeypatch.setattr(library, "_compile", None)
+    monkeypatch.setattr(machine.Machine, "compile", None)
     agrees(Library(everything), 2)
 
 
