@@ -3,20 +3,34 @@
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import cvxpy as cp
 import numpy as np
+from ace_gym.envs import Floats, Ints, TaskEnv
+from ace_gym.envs.arguments import number, numbers, positive, whole
+from ace_gym.envs.drawing import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    Curve,
+    Episode,
+    Panel,
+    Picture,
+    curves,
+    tanks,
+)
+from ace_gym.envs.poisson import poisson_outcomes
+from ace_gym.envs.projections import share_budget
 from numpy.typing import ArrayLike
 
-from ace_gym._arrays import Floats, Ints
-from ace_gym._errors import ModelError, RecourseWarning
-from ace_gym._model.stage import Stage
+from ace_gym import ModelError, RecourseWarning, Stage
 
-from ._arguments import number, numbers, positive, whole
-from ._poisson import poisson_outcomes
-from ._projections import share_budget
-from ._shipped import ShippedEnv
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 # fmt: off
 # Mean DK1 day-ahead prices of 2024 by local hour. Source: Energinet (www.energidataservice.dk).
@@ -28,7 +42,7 @@ _ARRIVALS = (12, 16, 7, 5, 4, 13, 30, 35, 65, 105, 99, 141,
 # fmt: on
 
 
-class BatteryStation(ShippedEnv):
+class BatteryStation(TaskEnv):
     """Customers swap empty batteries for full ones, and the station chooses when to charge.
 
     State `waiting[i]`: the batteries that hold `i / levels` of a charge; the rest are full.
@@ -46,9 +60,6 @@ class BatteryStation(ShippedEnv):
         arrivals: The relative number of customers in each of the 24 hours.
         render_mode: `"rgb_array"`, `"ansi"` or `None`.
     """
-
-    _units: ClassVar = {"waiting": "batteries", "charge": "batteries", "cost": "EUR"}
-    _unsigned = ("customers",)
 
     def __init__(
         self,
@@ -90,6 +101,9 @@ class BatteryStation(ShippedEnv):
 
 @dataclass(frozen=True, eq=False)
 class _Station:
+    units: ClassVar = {"waiting": "batteries", "charge": "batteries", "cost": "EUR"}
+    unsigned = ("customers",)
+
     horizon: int
     batteries: float
     chargers: float
@@ -134,10 +148,33 @@ class _Station:
 
     def advance(
         self, t: int, states: Floats, actions: Floats, modes: Ints, seen: Floats, hidden: Floats
-    ) -> tuple[Floats, Floats]:
+    ) -> tuple[Floats, ...]:
         customers = hidden[:, 0]
         swaps = np.minimum(customers, np.maximum(self.batteries - np.add.reduce(states, 1), 0.0))
         costs = actions.dot(self.tariff[t % 24]) + self.penalty * (customers - swaps)
         waiting = states + actions.dot(self.rise)
         waiting[:, 0] += swaps
-        return costs + waiting.dot(self.refill) if t == self.horizon - 1 else costs, waiting
+        if t == self.horizon - 1:
+            costs += waiting.dot(self.refill)
+        return costs, waiting, swaps[:, None]
+
+    def picture(self, episode: Episode) -> Picture:
+        hours = np.arange(self.horizon) % 24
+        full = self.batteries - episode.series("waiting").sum(axis=1)
+        charging = episode.series("charge").sum(axis=1)
+
+        def system(axes: "Axes") -> None:
+            labels = [f"{level / self.levels:.0%}" for level in range(self.levels + 1)]
+            values = [*episode.latest("waiting"), full[-1]]
+            colors = [ORANGE] * self.levels + [GREEN]
+            tanks(axes, labels, values, [self.batteries] * len(values), colors, "batteries")
+            axes.set_xlabel(f"state of charge at {episode.t % 24:02d}:00", size=11)
+
+        batteries = [Curve("full", full, True, GREEN), Curve("charging", charging, color=BLUE)]
+        mean = Curve("mean", self.customers[hours], color=GREY, dashed=True)
+        panels = [
+            Panel("batteries", batteries),
+            Panel("per hour", [*curves(episode, "customers"), mean]),
+            Panel("EUR/MWh", [Curve("price", self.prices[hours], color=RED)]),
+        ]
+        return Picture("Battery station", "hour", system, panels)

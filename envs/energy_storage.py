@@ -3,29 +3,41 @@
 import tomllib
 from dataclasses import dataclass
 from importlib.resources import files
-from typing import ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import cvxpy as cp
 import numpy as np
+from ace_gym.envs import Floats, Ints, TaskEnv
+from ace_gym.envs.arguments import number, numbers, positive, whole
+from ace_gym.envs.drawing import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    Curve,
+    Episode,
+    Panel,
+    Picture,
+    curves,
+    tanks,
+)
 from numpy.typing import ArrayLike
 
-from ace_gym._arrays import Floats, Ints
-from ace_gym._errors import ModelError
-from ace_gym._model.stage import Stage
+from ace_gym import ModelError, Stage
 
-from ._arguments import number, numbers, positive, whole
-from ._projections import split_hour
-from ._shipped import ShippedEnv
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-class EnergyStorage(ShippedEnv):
+class EnergyStorage(TaskEnv):
     """A battery buys and sells energy each hour, at a price that it sees first.
 
     State `energy`, actions `charge` and `discharge` (MWh at the grid), Markov chain `price`.
     It may do both in one hour, which pays at a negative price, where losses earn money.
 
     Args:
-        horizon: The number of hours, from midnight.
+        horizon: The number of hours, from midnight, or `math.inf` or `"inf"` for no end.
         capacity_mwh: The most energy that the battery holds.
         power_mw: The most that charge and discharge add up to in an hour.
         efficiency: The share of energy kept on the way in, and again on the way out.
@@ -35,18 +47,15 @@ class EnergyStorage(ShippedEnv):
             Energinet's DK1 prices of 2024.
         transitions: Probabilities by hour, mode and next mode. Give them with `prices`.
         initial_mode: The mode of the first hour. By default the middle one.
+        discount: The discount factor of one hour. Below 1 if there is no end.
+        max_episode_steps: The length of an episode if there is no end.
         render_mode: `"rgb_array"`, `"ansi"` or `None`.
     """
-
-    _units: ClassVar = dict.fromkeys(("energy", "charge", "discharge"), "MWh") | {
-        "price": "EUR/MWh",
-        "cost": "EUR",
-    }
 
     def __init__(
         self,
         *,
-        horizon: int = 24,
+        horizon: float | str | None = 24,
         capacity_mwh: float = 4,
         power_mw: float = 1,
         efficiency: float = 0.95,
@@ -55,6 +64,8 @@ class EnergyStorage(ShippedEnv):
         prices: ArrayLike | None = None,
         transitions: ArrayLike | None = None,
         initial_mode: int | None = None,
+        discount: float = 1,
+        max_episode_steps: int | None = None,
         render_mode: str | None = None,
     ) -> None:
         if prices is None and transitions is None:
@@ -75,7 +86,7 @@ class EnergyStorage(ShippedEnv):
             numbers("transitions", transitions, (hours, modes, modes)),
             whole("initial_mode", first, least=0, most=modes - 1),
         )
-        super().__init__(battery, horizon, render_mode)
+        super().__init__(battery, horizon, render_mode, discount, max_episode_steps)
 
 
 def _danish_chain() -> tuple[Floats, Floats]:
@@ -87,6 +98,11 @@ def _danish_chain() -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True, eq=False)
 class _Battery:
+    units: ClassVar = dict.fromkeys(("energy", "charge", "discharge"), "MWh") | {
+        "price": "EUR/MWh",
+        "cost": "EUR",
+    }
+
     capacity: float
     power: float
     efficiency: float
@@ -95,6 +111,10 @@ class _Battery:
     prices: Floats
     transitions: Floats
     first_mode: int
+
+    @property
+    def period(self) -> int:
+        return len(self.prices)
 
     def stage(self, s: Stage) -> None:
         hour = s.t % len(self.prices)
@@ -109,12 +129,58 @@ class _Battery:
         s.next(energy=energy + self.efficiency * charge - discharge / self.efficiency)
 
     def project(self, t: int, states: Floats, actions: Floats, modes: Ints, seen: Floats) -> Floats:
-        return split_hour(actions, states, self.capacity, self.power, self.efficiency)
+        return _split_hour(actions, states, self.capacity, self.power, self.efficiency)
 
     def advance(
         self, t: int, states: Floats, actions: Floats, modes: Ints, seen: Floats, hidden: Floats
-    ) -> tuple[Floats, Floats]:
+    ) -> tuple[Floats, ...]:
         charge, discharge = actions[:, 0], actions[:, 1]
         costs = seen[:, 0] * (charge - discharge) + self.wear * np.square(charge + discharge)
         energy = states + actions.dot([[self.efficiency], [-1 / self.efficiency]])
         return costs, np.minimum(np.maximum(energy, 0.0), self.capacity)
+
+    def picture(self, episode: Episode) -> Picture:
+        def system(axes: "Axes") -> None:
+            values = [episode.latest(name)[0] for name in ("charge", "energy", "discharge")]
+            limits = [self.power, self.capacity, self.power]
+            labels = ["bought last hour", "stored now", "sold last hour"]
+            tanks(axes, labels, values, limits, [BLUE, GREEN, ORANGE], "MWh")
+
+        hours = np.arange(episode.length) % len(self.prices)
+        middle = Curve(
+            "middle mode", np.median(self.prices, axis=1)[hours], color=GREY, dashed=True
+        )
+        panels = [
+            Panel("MWh", [curve._replace(color=GREEN) for curve in curves(episode, "energy")]),
+            Panel("MW", [*curves(episode, "charge"), *curves(episode, "discharge")]),
+            Panel("EUR/MWh", [*(c._replace(color=RED) for c in curves(episode, "price")), middle]),
+        ]
+        return Picture("Energy storage", "hour", system, panels)
+
+
+def _split_hour(
+    wanted: Floats, energy: Floats, capacity: float, power: float, efficiency: float
+) -> Floats:
+    """Return each row's nearest (c, d) >= 0 with c + d <= power that keeps the energy in bounds.
+
+    The energy gains `efficiency * c - d / efficiency`. If the nearest point of the triangle gains
+    too much or too little, the answer lies on the line where the gain is exactly its limit.
+    """
+    least: Any
+    most: Any
+    stored: Any
+    if len(wanted) == 1:  # the same formulas, on plain floats
+        (c, d), stored, least, most = wanted[0].tolist(), energy.item(), min, max
+    else:
+        (c, d), stored, least, most = wanted.T, energy[:, 0], np.minimum, np.maximum
+    excess = most(c + d - power, 0.0) / 2
+    gain = efficiency * (c - excess) - (d - excess) / efficiency
+    allowed = least(most(gain, -stored), capacity - stored)
+    # On that line, d = slope * c - drop.
+    slope, drop = efficiency**2, efficiency * allowed
+    along = (c + slope * (d + drop)) / (1 + slope**2)
+    along = least(most(along, most(allowed / efficiency, 0.0)), (power + drop) / (1 + slope))
+    inside, outside = allowed == gain, allowed != gain
+    charge = inside * (c - excess) + outside * along
+    discharge = inside * (d - excess) + outside * most(slope * along - drop, 0.0)
+    return np.array([charge, discharge]).T.reshape(-1, 2)

@@ -1,26 +1,39 @@
 """Reservoirs along one river, which share a seasonal demand with thermal plants."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import ClassVar
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, ClassVar
 
 import cvxpy as cp
 import numpy as np
+from ace_gym.envs import Floats, Ints, TaskEnv
+from ace_gym.envs.arguments import number, numbers, positive, whole
+from ace_gym.envs.drawing import (
+    BLUE,
+    FAINT,
+    GREY,
+    MOST_LABELS,
+    RED,
+    Curve,
+    Episode,
+    Panel,
+    Picture,
+    curves,
+)
 from numpy.typing import ArrayLike
 
-from ace_gym._arrays import Floats, Ints
-from ace_gym._errors import ModelError
-from ace_gym._model.stage import Stage
+from ace_gym import ModelError, Stage
 
-from ._arguments import number, numbers, positive, whole
-from ._shipped import ShippedEnv
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 # A year is 13 periods of four weeks, from the start of spring: the melt comes before the winter.
 _PHASE = 2 * np.pi * (np.arange(52) // 4) / 13
 _MELT, _WINTER = np.sin(_PHASE + np.pi / 13), np.cos(_PHASE - 2 * np.pi * 10 / 13)
 
 
-class HydroValley(ShippedEnv):
+class HydroValley(TaskEnv):
     """Each week, dams release water through their turbines; thermal plants cover the rest.
 
     State `volume[i]`, with reservoir 0 at the top. Observed noise `inflow[i]`. Action `release[i]`,
@@ -44,9 +57,6 @@ class HydroValley(ShippedEnv):
         thermal_shares: The capacity of each of the others, as a share of mean demand.
         render_mode: `"rgb_array"`, `"ansi"` or `None`.
     """
-
-    _units: ClassVar = dict.fromkeys(("volume", "release", "inflow"), "hm3") | {"cost": "kEUR"}
-    _unsigned = ("inflow",)
 
     def __init__(
         self,
@@ -88,11 +98,14 @@ class HydroValley(ShippedEnv):
             np.append(0, costs),
             np.append([0, 0], -(np.diff(costs) * demand * shares.cumsum()).cumsum()),
         )
-        super().__init__(valley, horizon, render_mode)
+        super().__init__(valley, whole("horizon", horizon), render_mode)
 
 
 @dataclass(frozen=True, eq=False)
 class _Valley:
+    units: ClassVar = dict.fromkeys(("volume", "release", "inflow"), "hm3") | {"cost": "kEUR"}
+    unsigned = ("inflow",)
+
     capacity: Floats
     initial: Floats
     inflows: Floats  # by week, outcome and reservoir
@@ -132,7 +145,54 @@ class _Valley:
 
     def advance(
         self, t: int, states: Floats, actions: Floats, modes: Ints, seen: Floats, hidden: Floats
-    ) -> tuple[Floats, Floats]:
+    ) -> tuple[Floats, ...]:
         thermal = self.demand[t % 52] - np.minimum(actions, self.turbines).dot(self.productivity)
         costs = np.maximum.reduce(thermal[:, None] * self.slopes + self.intercepts, 1)
         return costs, states + seen - actions + actions.dot(self.river)
+
+    def picture(self, episode: Episode) -> Picture:
+        count = len(self.capacity)
+        names = [f"dam {i}" for i in range(count)]
+        released = episode.series("release").reshape(episode.t, count)
+        hydro = np.minimum(released, self.turbines) @ self.productivity
+        demand = self.demand[np.arange(episode.length) % 52]
+        volumes, releases = episode.latest("volume"), episode.latest("release", count)
+        system = partial(
+            _draw_cascade, volumes=volumes, capacities=self.capacity, releases=releases
+        )
+        power = [
+            Curve("hydro", hydro, color=BLUE),
+            Curve("thermal", np.maximum(demand[: episode.t] - hydro, 0), color=RED),
+            Curve("demand", demand, color=GREY, dashed=True),
+        ]
+        panels = [
+            Panel("volume (hm³)", curves(episode, "volume", names)),
+            Panel(
+                "hm³ a week", [Curve("inflow to the valley", episode.series("inflow").sum(axis=1))]
+            ),
+            Panel("GWh a week", power),
+        ]
+        return Picture("Hydro valley", "week", system, panels)
+
+
+def _draw_cascade(axes: "Axes", volumes: Floats, capacities: Floats, releases: Floats) -> None:
+    """Draw reservoirs stepping down a valley, each behind its dam."""
+    count = len(volumes)
+    for i, (volume, capacity, release) in enumerate(
+        zip(volumes, capacities, releases, strict=True)
+    ):
+        floor, share = count - 1 - i, min(volume / capacity, 1) if capacity else 0
+        depth = 0.7 * np.sqrt(share)  # a wedge, so that the area is the share
+        axes.fill([i, i + 0.8, i + 0.8], [floor + 0.7, floor, floor + 0.7], color=FAINT)
+        shore = i + 0.8 - depth * 8 / 7
+        axes.fill([shore, i + 0.8, i + 0.8], [floor + depth, floor, floor + depth], color=BLUE)
+        axes.plot([i, i + 0.8, i + 1], [floor + 0.7, floor, floor - 0.3], color=GREY)
+        axes.plot([i + 0.8] * 2, [floor, floor + 0.74], color="black", linewidth=4)
+        if count <= MOST_LABELS:
+            size = min(11, 40 / count)
+            label = f"dam {i}\n{volume:.0f} of {capacity:.0f} hm³"
+            axes.text(i + 0.4, floor + 0.78, label, ha="center", va="bottom", size=size)
+            label = f"released\n{release:.0f} hm³ ↘"
+            axes.text(i + 0.72, floor - 0.05, label, ha="right", va="top", size=size, color=BLUE)
+    axes.set(xlim=(0, count), ylim=(-0.4, count))
+    axes.set_axis_off()

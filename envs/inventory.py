@@ -1,28 +1,37 @@
 """The inventory example of Sheng Yu, "Introducing the Adaptive Convex Enveloping"."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import cvxpy as cp
 import numpy as np
+from ace_gym.envs import Floats, Ints, TaskEnv
+from ace_gym.envs.arguments import distribution, flag, number, numbers, positive
+from ace_gym.envs.drawing import (
+    BLUE,
+    GREEN,
+    ORANGE,
+    RED,
+    Episode,
+    Picture,
+    shop_panels,
+    tanks,
+)
 from numpy.typing import ArrayLike
 
-from ace_gym._arrays import Floats, Ints
-from ace_gym._errors import ModelError
-from ace_gym._model.noise import independent_noise
-from ace_gym._model.stage import Stage
+from ace_gym import ModelError, Stage
 
-from ._arguments import flag, number, numbers, positive
-from ._shipped import ShippedEnv
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-class Inventory(ShippedEnv):
+class Inventory(TaskEnv):
     """A shop orders stock, which arrives at once, and then meets a random demand.
 
     State `stock`, action `order`, hidden noise `demand`.
 
     Args:
-        horizon: The number of periods.
+        horizon: The number of periods, or `math.inf` or `"inf"` for no end.
         backlog: Whether unmet demand waits, as negative stock, instead of being lost.
         capacity: The most that stock and order may add up to.
         max_backlog: The most demand that may wait. Orders are raised to keep within it.
@@ -32,16 +41,15 @@ class Inventory(ShippedEnv):
         initial_stock: The stock at the start.
         demand: The possible demands. By default 0, 0.1, ..., 9.9.
         probabilities: Those of the demands. By default all are equal.
+        discount: The discount factor of one period. Below 1 if there is no end.
+        max_episode_steps: The length of an episode if there is no end.
         render_mode: `"rgb_array"`, `"ansi"` or `None`.
     """
-
-    _units: ClassVar = {"stock": "units", "order": "units", "demand": "units"}
-    _unsigned = ("demand",)
 
     def __init__(
         self,
         *,
-        horizon: int = 10,
+        horizon: float | str | None = 10,
         backlog: bool = False,
         capacity: float = 15,
         max_backlog: float = 10,
@@ -51,16 +59,18 @@ class Inventory(ShippedEnv):
         initial_stock: float = 0,
         demand: ArrayLike | None = None,
         probabilities: ArrayLike | None = None,
+        discount: float = 1,
+        max_episode_steps: int | None = None,
         render_mode: str | None = None,
     ) -> None:
         values = np.arange(100) / 10 if demand is None else numbers("demand", demand)
-        noise = independent_noise("demand", values, probabilities, observed=False)
+        values, chances = distribution("demand", values, probabilities)
         backlog, capacity = flag("backlog", backlog), positive("capacity", capacity)
         floor = 0.0 - number("max_backlog", max_backlog) * backlog
-        least = floor + noise.values.max() if backlog else 0.0
+        least = floor + values.max() if backlog else 0.0
         if least > capacity:
             raise ModelError(
-                f"A demand of {noise.values.max():g} would leave more than max_backlog="
+                f"A demand of {values.max():g} would leave more than max_backlog="
                 f"{max_backlog:g} waiting even from a full shop. Raise max_backlog or capacity."
             )
         shop = _Shop(
@@ -72,14 +82,17 @@ class Inventory(ShippedEnv):
             positive("penalty", penalty),
             number("holding", holding),
             number("initial_stock", initial_stock, floor, capacity),
-            noise.values,
-            noise.probabilities,
+            values,
+            chances,
         )
-        super().__init__(shop, horizon, render_mode)
+        super().__init__(shop, horizon, render_mode, discount, max_episode_steps)
 
 
 @dataclass(frozen=True, eq=False)
 class _Shop:
+    units: ClassVar = {"stock": "units", "order": "units", "demand": "units"}
+    unsigned = ("demand",)
+
     backlog: bool
     floor: float  # of the stock
     least: float  # the stock after ordering from which no demand can pass the floor
@@ -112,7 +125,19 @@ class _Shop:
 
     def advance(
         self, t: int, states: Floats, actions: Floats, modes: Ints, seen: Floats, hidden: Floats
-    ) -> tuple[Floats, Floats]:
+    ) -> tuple[Floats, ...]:
         left = states + actions - hidden
         costs = self.order_cost * actions + np.maximum(self.holding * left, -self.penalty * left)
-        return costs[:, 0], left if self.backlog else np.maximum(left, 0.0)
+        if self.backlog:
+            return costs[:, 0], left
+        return costs[:, 0], np.maximum(left, 0.0), np.minimum(states + actions, hidden)
+
+    def picture(self, episode: Episode) -> Picture:
+        def system(axes: "Axes") -> None:
+            values = [episode.latest(name)[0] for name in ("order", "demand", "stock")]
+            labels = ["last order", "last demand", "stock now"]
+            colors = [GREEN, ORANGE, BLUE if values[2] >= 0 else RED]
+            tanks(axes, labels, values, [0, 0, self.capacity], colors, "units")
+            axes.set_ylim(1.15 * min(self.floor, *values), 1.08 * max(self.capacity, *values))
+
+        return Picture("Inventory", "period", system, shop_panels(episode))

@@ -1,21 +1,32 @@
 """A noisy linear system with quadratic cost, whose exact optimum is known."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import cvxpy as cp
 import numpy as np
+from ace_gym.envs import Floats, Ints, TaskEnv
+from ace_gym.envs.arguments import number, numbers, positive, whole
+from ace_gym.envs.drawing import (
+    BLUE,
+    FAINT,
+    GREY,
+    RED,
+    Episode,
+    Panel,
+    Picture,
+    curves,
+)
 from numpy.typing import ArrayLike
 
-from ace_gym._arrays import Floats, Ints
-from ace_gym._errors import ModelError
-from ace_gym._model.stage import Stage
+from ace_gym import ModelError, Stage
 
-from ._arguments import number, numbers, positive, whole
-from ._shipped import ShippedEnv
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-class LinearQuadratic(ShippedEnv):
+class LinearQuadratic(TaskEnv):
     """Keep `x` near 0 when it moves to `dynamics @ x + u + w`.
 
     State `x`, action `u`, hidden noise `w`: a push either way along one axis, all equally likely.
@@ -103,9 +114,28 @@ class _Plant:
 
     def advance(
         self, t: int, states: Floats, actions: Floats, modes: Ints, seen: Floats, hidden: Floats
-    ) -> tuple[Floats, Floats]:
+    ) -> tuple[Floats, ...]:
         costs = np.square(np.concatenate((states, actions), axis=1)).dot(self.weights)
         following = states.dot(self.matrix.T) + actions + hidden
         if t == self.horizon - 1:
             costs += self.state_cost * np.square(following).sum(axis=1)
         return costs, following
+
+    def picture(self, episode: Episode) -> Picture:
+        system = partial(_draw_trajectory, path=episode.series("x"), limit=self.state_limit)
+        kinds = {"state": "x", "action": "u", "noise": "w"}
+        panels = [Panel(kind, curves(episode, name)) for kind, name in kinds.items()]
+        return Picture("Linear quadratic", "stage", system, panels)
+
+
+def _draw_trajectory(axes: "Axes", path: Floats, limit: float) -> None:
+    """Draw the first two entries of a state as a path towards the origin."""
+    across, up = path[:, 0], path[:, 1] if path.shape[1] > 1 else np.zeros(len(path))
+    axes.axhline(0, color=FAINT)
+    axes.axvline(0, color=FAINT)
+    axes.plot(across, up, "o-", color=BLUE, alpha=0.6, markersize=4)
+    axes.plot(across[0], up[0], "s", color=GREY, markersize=9, label="start")
+    axes.plot(across[-1], up[-1], "o", color=RED, markersize=11, label="now")
+    axes.set(xlim=(-limit, limit), ylim=(-limit, limit), aspect="equal", xlabel="x[0]")
+    axes.set_ylabel("x[1]" if path.shape[1] > 1 else "")
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)

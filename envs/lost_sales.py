@@ -1,29 +1,37 @@
 """Zipkin's test bed for inventory with lost sales and a lead time."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import cvxpy as cp
 import numpy as np
+from ace_gym.envs import Floats, Ints, TaskEnv
+from ace_gym.envs.arguments import MOST_STATES, number, positive, whole
+from ace_gym.envs.drawing import (
+    BLUE,
+    GREEN,
+    Episode,
+    Picture,
+    shop_panels,
+    tanks,
+)
+from ace_gym.envs.poisson import TAIL, poisson_outcomes
 from scipy.stats import poisson
 
-from ace_gym import _limits
-from ace_gym._arrays import Floats, Ints
-from ace_gym._model.stage import Stage
+from ace_gym import Stage
 
-from ._arguments import number, positive, whole
-from ._poisson import TAIL, poisson_outcomes
-from ._shipped import ShippedEnv
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-class LostSales(ShippedEnv):
+class LostSales(TaskEnv):
     """A shop whose orders take some periods to arrive, and whose unmet demand is lost.
 
     States `stock` (with this period's arrival) and, for a lead time above 1, `pipeline` (the next
     arrival first). Action `order`. Hidden noise `demand`. The shop starts empty.
 
     Args:
-        horizon: The number of periods.
+        horizon: The number of periods, or `math.inf` or `"inf"` for no end.
         lead_time: The periods that an order takes.
         penalty: The cost of a unit of lost demand.
         holding: The cost of a unit left at the end of a period.
@@ -32,16 +40,15 @@ class LostSales(ShippedEnv):
         max_order: The largest order. By default the largest demand.
         max_position: The most that stock, pipeline and order may add up to. By default, what
             demand in `lead_time + 1` periods exceeds once in 100,000 times.
+        discount: The discount factor of one period. Below 1 if there is no end.
+        max_episode_steps: The length of an episode if there is no end.
         render_mode: `"rgb_array"`, `"ansi"` or `None`.
     """
-
-    _units: ClassVar = dict.fromkeys(("stock", "pipeline", "order", "demand"), "units")
-    _unsigned = ("demand",)
 
     def __init__(
         self,
         *,
-        horizon: int = 40,
+        horizon: float | str | None = 40,
         lead_time: int = 2,
         penalty: float = 4,
         holding: float = 1,
@@ -49,9 +56,11 @@ class LostSales(ShippedEnv):
         mean_demand: float = 5,
         max_order: float | None = None,
         max_position: float | None = None,
+        discount: float = 1,
+        max_episode_steps: int | None = None,
         render_mode: str | None = None,
     ) -> None:
-        lead = whole("lead_time", lead_time, most=_limits.STATES)
+        lead = whole("lead_time", lead_time, most=MOST_STATES)
         mean = positive("mean_demand", mean_demand)
         demand, probabilities = poisson_outcomes(mean)
         penalty, holding = positive("penalty", penalty), number("holding", holding)
@@ -66,11 +75,14 @@ class LostSales(ShippedEnv):
         shop = _DistantShop(
             lead, penalty, holding, cost, min(largest, ceiling), ceiling, demand, probabilities
         )
-        super().__init__(shop, horizon, render_mode)
+        super().__init__(shop, horizon, render_mode, discount, max_episode_steps)
 
 
 @dataclass(frozen=True, eq=False)
 class _DistantShop:
+    units: ClassVar = dict.fromkeys(("stock", "pipeline", "order", "demand"), "units")
+    unsigned = ("demand",)
+
     lead: int
     penalty: float
     holding: float
@@ -102,9 +114,19 @@ class _DistantShop:
 
     def advance(
         self, t: int, states: Floats, actions: Floats, modes: Ints, seen: Floats, hidden: Floats
-    ) -> tuple[Floats, Floats]:
+    ) -> tuple[Floats, ...]:
         left = states[:, 0] - hidden[:, 0]
         costs = np.maximum(self.holding * left, -self.penalty * left)
         following = np.concatenate((states[:, 1:], actions), axis=1)
         following[:, 0] += np.maximum(left, 0.0)
-        return costs + self.order_cost * actions[:, 0], following
+        return costs + self.order_cost * actions[:, 0], following, np.minimum(states[:, :1], hidden)
+
+    def picture(self, episode: Episode) -> Picture:
+        def system(axes: "Axes") -> None:
+            values = np.concatenate([np.ravel(part) for part in episode.states[-1].values()])[::-1]
+            labels = [*(f"in {wait}" for wait in range(self.lead - 1, 0, -1)), "on hand"]
+            limits = [self.max_order] * (self.lead - 1) + [self.max_position]
+            tanks(axes, labels, values, limits, [GREEN] * (self.lead - 1) + [BLUE], "units")
+            axes.set_xlabel("periods until arrival", size=11)
+
+        return Picture("Lost sales", "period", system, shop_panels(episode))

@@ -1,23 +1,31 @@
 """OR-Gym's InvManagement problem, with continuous shipments and a Markov observation."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import ClassVar
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, ClassVar
 
 import cvxpy as cp
 import numpy as np
+from ace_gym.envs import Floats, Ints, TaskEnv
+from ace_gym.envs.arguments import MOST_STATES, flag, number, numbers, positive, whole
+from ace_gym.envs.drawing import (
+    COLORS,
+    Episode,
+    Panel,
+    Picture,
+    curves,
+)
+from ace_gym.envs.poisson import poisson_outcomes
 from numpy.typing import ArrayLike
 
-from ace_gym import _limits
-from ace_gym._arrays import Floats, Ints
-from ace_gym._model.stage import Stage
+from ace_gym import ModelError, Stage
 
-from ._arguments import flag, number, numbers, positive, whole
-from ._poisson import poisson_outcomes
-from ._shipped import ShippedEnv
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-class SupplyChain(ShippedEnv):
+class SupplyChain(TaskEnv):
     """Goods move from an unlimited source through suppliers to a retailer, which is site 0.
 
     States `stock[i]`, `pipeline` (site by site, the next arrival first) and, with a backlog,
@@ -37,11 +45,6 @@ class SupplyChain(ShippedEnv):
         discount: The discount factor of one period.
         render_mode: `"rgb_array"`, `"ansi"` or `None`.
     """
-
-    _units: ClassVar = dict.fromkeys(
-        ("stock", "pipeline", "backlog", "shipment", "demand"), "units"
-    )
-    _unsigned = ("demand",)
 
     def __init__(
         self,
@@ -64,7 +67,11 @@ class SupplyChain(ShippedEnv):
         times = numbers("lead_times", lead_times, sites, repeat=True).tolist()
         leads = np.array([whole("Each of lead_times", time) for time in times])
         size = int(leads.sum()) + len(initial)
-        _limits.check(size, _limits.STATES, "The state's size", "Shorten lead_times.")
+        if size > MOST_STATES:
+            raise ModelError(
+                f"The state's size is {size:,}, above the limit of {MOST_STATES:,}. "
+                "Shorten lead_times."
+            )
         chain = _Chain(
             whole("horizon", horizon),
             flag("backlog", backlog),
@@ -77,12 +84,15 @@ class SupplyChain(ShippedEnv):
             number("penalty", penalty),
             *poisson_outcomes(positive("mean_demand", mean_demand)),
         )
-        super().__init__(chain, horizon, render_mode, positive("discount", discount, most=1))
+        super().__init__(chain, horizon, render_mode, discount)
 
 
 @dataclass(frozen=True, eq=False)
 class _Chain:
     """`goods` are the stocks and then the pipeline: the state without its backlog."""
+
+    units: ClassVar = dict.fromkeys(("stock", "pipeline", "backlog", "shipment", "demand"), "units")
+    unsigned = ("demand",)
 
     horizon: int
     backlog: bool
@@ -171,7 +181,42 @@ class _Chain:
 
     def advance(
         self, t: int, states: Floats, actions: Floats, modes: Ints, seen: Floats, hidden: Floats
-    ) -> tuple[Floats, Floats]:
+    ) -> tuple[Floats, ...]:
         books = np.concatenate((states, actions, hidden), axis=1).dot(self.ledger[0])
-        books += np.minimum(books[:, :1], books[:, -2:-1]) * self.ledger[1]
-        return books[:, -1], books[:, : states.shape[1]]
+        sold = np.minimum(books[:, :1], books[:, -2:-1])
+        books += sold * self.ledger[1]
+        return books[:, -1], books[:, : states.shape[1]], sold
+
+    def picture(self, episode: Episode) -> Picture:
+        names = ["retailer", *(f"supplier {site}" for site in range(1, len(self.leads)))]
+        pipelines = np.split(episode.latest("pipeline"), self.leads.cumsum()[:-1])
+        system = partial(
+            _draw_chain, names=names, stocks=episode.latest("stock"), pipelines=pipelines
+        )
+        backlog = curves(episode, "backlog") if self.backlog else []
+        panels = [
+            Panel("stock (units)", curves(episode, "stock", names)),
+            Panel("shipped (units)", curves(episode, "shipment", [f"to {name}" for name in names])),
+            Panel("units", [*curves(episode, "demand"), *backlog]),
+        ]
+        return Picture("Supply chain", "period", system, panels)
+
+
+def _draw_chain(
+    axes: "Axes", names: Sequence[str], stocks: Floats, pipelines: Sequence[Floats]
+) -> None:
+    """Draw goods on their way from the top down: each site's pipeline, then its stock."""
+    row, ticks = 0.0, {}
+    for site in reversed(range(len(names))):
+        color, pipeline = COLORS[site % len(COLORS)], pipelines[site]
+        rows = row + np.arange(len(pipeline))
+        axes.barh(rows, pipeline[::-1], 0.7, color=color, alpha=0.45)
+        ticks[rows.mean()] = "in transit"
+        row += len(pipeline) + 0.6
+        bars = axes.barh(row, stocks[site], 1.6, color=color)
+        axes.bar_label(bars, fmt="{:.0f}", padding=4, size=12)
+        ticks[row] = names[site]
+        row += 2
+    axes.set_yticks(list(ticks), list(ticks.values()), size=10)
+    axes.set(ylim=(row - 0.5, -1), xlim=(0, 1.15 * max(1, *stocks, *np.concatenate(pipelines))))
+    axes.set_xlabel("units (one bar in transit for each period)", size=11)

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ace_gym._errors import InfeasibleError, ModelError
-from ace_gym._gym.codec import Codec, Scaled
-from ace_gym._gym.dynamics import SolvedDynamics
+from ace_gym._gym.codec import Scaled
 from ace_gym._gym.inputs import NoEpisodeError, read_actions, read_problem
-from ace_gym._model.problem import compiled
+from ace_gym._gym.mechanics import Mechanics
+from ace_gym._gym.rows import Names
 
 if TYPE_CHECKING:
     from ace_gym._model.problem import Problem
@@ -32,6 +32,7 @@ class AdaptedEnv(gym.Wrapper, gym.utils.RecordConstructorArgs):
             `state` and `observed` map the model's names to physical values.
         to_action: Takes a mapping of the model's action names to physical values, feasible in the
             model, and returns the simulator's action.
+        max_episode_steps: For an endless problem, where episodes are truncated, as in `ProblemEnv`.
     """
 
     def __init__(
@@ -40,6 +41,8 @@ class AdaptedEnv(gym.Wrapper, gym.utils.RecordConstructorArgs):
         problem: "Problem",
         to_state: Callable[[Any], tuple],
         to_action: Callable[[dict[str, Any]], Any],
+        *,
+        max_episode_steps: int | None = None,
     ) -> None:
         if not isinstance(env, gym.Env):
             raise ModelError(f"AdaptedEnv wraps a gymnasium.Env, which comes first: got {env!r}.")
@@ -48,13 +51,17 @@ class AdaptedEnv(gym.Wrapper, gym.utils.RecordConstructorArgs):
             if not callable(function):
                 raise ModelError(f"{name} must be a function: got {function!r}.")
         gym.utils.RecordConstructorArgs.__init__(
-            self, _disable_deepcopy=True, problem=problem, to_state=to_state, to_action=to_action
+            self,
+            _disable_deepcopy=True,
+            problem=problem,
+            to_state=to_state,
+            to_action=to_action,
+            max_episode_steps=max_episode_steps,
         )
         gym.Wrapper.__init__(self, env)
         self._to_state, self._to_action = to_state, to_action
-        self._codec = Codec(problem)
-        self._dynamics = SolvedDynamics(problem)
-        self.observation_space, self.action_space = self._codec.spaces()
+        self._mechanics = Mechanics(problem, max_episode_steps=max_episode_steps)
+        self.observation_space, self.action_space = self._mechanics.codec.spaces()
         self._running = False
 
     @property
@@ -65,7 +72,7 @@ class AdaptedEnv(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Scaled, dict[str, Any]]:
-        """Reset the simulator. `info` gains `t`, `state` and `observed`."""
+        """Reset the simulator. `info` gains `t`, `state`, `observed`, and an `action` of 0."""
         raw, info = self.env.reset(seed=seed, options=options)
         observation, ours = self._observe(raw, ended=False)
         if self._t >= self._problem.horizon:
@@ -73,31 +80,36 @@ class AdaptedEnv(gym.Wrapper, gym.utils.RecordConstructorArgs):
                 f"to_state puts the first observation in stage {self._t}, but the problem's "
                 f"stages run from 0 to {self._problem.horizon - 1}."
             )
-        self._running = True
+        self._running, self._played = True, 0
+        ours["action"] = Names(self._mechanics.stages[0].actions).zeros()
         return observation, info | ours
 
     def step(self, action: ArrayLike) -> tuple[Scaled, SupportsFloat, bool, bool, dict[str, Any]]:
-        """Step the simulator. `info` also gains `action`, as it was given to `to_action`."""
+        """Step the simulator. `info["action"]` is as it was given to `to_action`."""
         if not self._running:
             raise NoEpisodeError("No episode is running. Call reset before step.")
-        t, layout = self._t, compiled(self._problem).stages[self._t].actions
+        world, t = self._mechanics, self._t
+        layout = world.stages[t].actions
         scaled = read_actions(action, (layout.size,))
-        actions = self._codec.stages[t].actions.decode(scaled)[None]
+        actions = world.codec.stages[t].actions.decode(scaled)[None]
         # Where the simulator has gone beyond the model, it is the judge of what can be done.
         with suppress(InfeasibleError):
-            actions = self._dynamics.project(t, self._states, actions, self._modes, self._seen)
+            actions = world.project(t, self._states, actions, self._modes, self._seen)
         command = self._to_action(layout.unpack(actions[0]))
         raw, reward, terminated, truncated, info = self.env.step(command)
         observation, ours = self._observe(raw, ended=terminated or truncated)
-        truncated = truncated or (self._t >= self._problem.horizon and not terminated)
+        self._played += 1
+        over = (self._played if world.endless else self._t) >= world.steps
+        truncated = truncated or (over and not terminated)
         self._running = not (terminated or truncated)
         ours["action"] = layout.unpack(actions[0])
         return observation, reward, bool(terminated), bool(truncated), info | ours
 
     def _observe(self, raw: Any, ended: bool) -> tuple[Scaled, dict[str, Any]]:
         t, state, observed = _read_answer(self._to_state(raw))
-        horizon = self._problem.horizon
-        stage = compiled(self._problem).stages[min(t, horizon - 1)]
+        world = self._mechanics
+        t, horizon = world.stage(t), len(world.stages)
+        stage = world.stages[min(t, horizon - 1)]
         layout = stage.seen.layout
         unneeded = t >= horizon or (ended and not observed)
         try:
@@ -112,8 +124,8 @@ class AdaptedEnv(gym.Wrapper, gym.utils.RecordConstructorArgs):
             mode = mode * len(chain.values) + chain.nearest(seen[layout.slices[chain.name]])[0]
         self._t, self._modes, self._seen = t, np.array([mode]), seen[None]
         self._states = np.clip(states, stage.states.low, stage.states.high)[None]
-        observation = self._codec.encode(min(t, horizon), self._states, self._modes, self._seen)
-        named = {} if unneeded else layout.unpack(seen)
+        observation = world.codec.encode(min(t, horizon), self._states, self._modes, self._seen)
+        named = Names(layout).zeros() if unneeded else layout.unpack(seen)
         return observation[0], {"t": t, "state": stage.states.unpack(states), "observed": named}
 
 

@@ -36,7 +36,8 @@ class Codec:
     """An observation is: states, observed noise, each Markov chain's mode, then time.
 
     States and actions are scaled to their stage's bounds, observed noise to its range over all
-    stages, and time to the horizon. Methods take batches whose rows are all in one stage.
+    stages, and time to the horizon, or to the period of an endless problem.
+    Methods take batches whose rows are all in one stage.
     """
 
     def __init__(self, problem: "Problem") -> None:

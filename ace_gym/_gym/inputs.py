@@ -1,6 +1,6 @@
 """Checks on what a user hands to an environment."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from math import prod
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -8,12 +8,13 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
-from ace_gym._arrays import Floats
+from ace_gym._arrays import Bools, Floats
 from ace_gym._errors import AceError, ModelError, suggest
-from ace_gym._model.layout import Layout, Shape, as_floats
+from ace_gym._model.layout import Shape, as_floats
 from ace_gym._model.problem import compiled
 
 if TYPE_CHECKING:
+    from ace_gym._gym.mechanics import Mechanics
     from ace_gym._model.problem import Problem
 
 
@@ -21,12 +22,23 @@ class NoEpisodeError(AceError, ResetNeeded):
     """An environment was used before `reset`, or stepped after its episode ended."""
 
 
-class Start(NamedTuple):
-    """How an episode begins."""
+class Options(NamedTuple):
+    """What `reset` was asked to put in place of chance."""
 
     state: Floats
-    replay: dict[str, Floats]  # (horizon, size) by the name of the noise
-    custom: bool  # whether the episode may leave the model
+    given: Bools | None  # the entries of `state` that count; None if none do
+    replay: dict[str, Floats]  # (steps, 1, size) by the name of the noise
+
+    @property
+    def custom(self) -> bool:
+        """Whether the episode may leave the model."""
+        return self.given is not None or bool(self.replay)
+
+    def starts(self, drawn: Floats) -> Floats:
+        return drawn if self.given is None else np.where(self.given, self.state, drawn)
+
+
+_NO_OPTIONS = Options(np.empty(0), None, {})
 
 
 def read_problem(problem: object, owner: str) -> "Problem":
@@ -53,30 +65,43 @@ def read_actions(actions: ArrayLike, shape: Shape) -> Floats:
     return actions.clip(-1, 1)
 
 
-def read_options(
-    options: Mapping[str, Any] | None, problem: "Problem", noise: Layout, unsigned: Collection[str]
-) -> Start:
-    """Return the start that `reset`'s options ask for. `unsigned` noise cannot be negative."""
+def read_options(options: Mapping[str, Any] | None, mechanics: "Mechanics") -> Options:
     if options is None:
-        return Start(compiled(problem).initial_state, {}, False)
+        return _NO_OPTIONS
     known = ("state", "noise")
     for key in _mapping(options, "options"):
         if key not in known:
             raise ModelError(f"reset has no option '{key}'. {suggest(key, known)}")
     named, paths = (_mapping(options.get(key, {}), f"The option '{key}'") for key in known)
-    first = compiled(problem).stages[0]
-    state = first.states.pack({**problem.initial_state, **named})
-    if broken := first.domain.violation(state):
-        raise ModelError(
-            f"The start {first.states.describe(state)} is outside the domain of stage 0, "
-            f"which requires {broken}."
-        )
-    replay = {name: _read_path(name, path, noise, problem.horizon) for name, path in paths.items()}
-    for name in replay.keys() & unsigned:
-        if (lowest := replay[name].min()) < 0:
-            raise ModelError(f"The path of '{name}' must not be negative: got {lowest:g}.")
-    state = np.clip(state, first.states.low, first.states.high)
-    return Start(state, replay, bool(named or replay))
+    replay = read_histories(paths, mechanics)
+    if not named:
+        return _NO_OPTIONS._replace(replay=replay)
+    first = mechanics.stages[0]
+    state = first.states.pack({**mechanics.problem.initial_state, **named})
+    given = np.zeros(len(state), dtype=bool)
+    for name in named:
+        given[first.states.slices[name]] = True
+    for start in np.unique(np.where(given, state, compiled(mechanics.problem).starts), axis=0):
+        if broken := first.domain.violation(start):
+            raise ModelError(
+                f"The start {first.states.describe(start)} is outside the domain of stage 0, "
+                f"which requires {broken}."
+            )
+    return Options(np.clip(state, first.states.low, first.states.high), given, replay)
+
+
+def read_histories(
+    paths: Mapping[str, ArrayLike], mechanics: "Mechanics", episodes: int | None = None
+) -> dict[str, Floats]:
+    """Return noise to replay as (steps, episodes, size), from one path, or a row per episode."""
+    replay = {
+        name: _read_path(name, path, mechanics, episodes)
+        for name, path in _mapping(paths, "paths").items()
+    }
+    if len({len(path) for path in replay.values()}) > 1:
+        lengths = {name: len(path) for name, path in replay.items()}
+        raise ModelError(f"The paths must be equally long: got the lengths {lengths}.")
+    return replay
 
 
 def _mapping(value: object, what: str) -> Mapping[str, Any]:
@@ -85,15 +110,28 @@ def _mapping(value: object, what: str) -> Mapping[str, Any]:
     return value
 
 
-def _read_path(name: str, path: ArrayLike, noise: Layout, horizon: int) -> Floats:
-    if name not in noise.shapes:
-        raise ModelError(f"There is no noise '{name}'. {suggest(name, noise.shapes)}")
-    values, shape = as_floats(path, f"The path of '{name}'"), (horizon, *noise.shapes[name])
-    if values.shape != shape and not (values.shape == (horizon,) and prod(shape) == horizon):
+def _read_path(name: str, path: ArrayLike, mechanics: "Mechanics", episodes: int | None) -> Floats:
+    shapes, what = mechanics.sampler.layout.shapes, f"The path of '{name}'"
+    if name not in shapes:
+        raise ModelError(f"There is no noise '{name}'. {suggest(name, shapes)}")
+    values, steps = as_floats(path, what), mechanics.steps
+    rows = () if episodes is None else (episodes,)
+    if mechanics.endless and values.ndim > len(rows) and values.size:
+        steps = values.shape[len(rows)]  # a shorter history makes a shorter episode
+    if steps > mechanics.steps:
         raise ModelError(
-            f"The path of '{name}' has shape {values.shape}, but {shape} is needed: "
-            f"one value for each of the {horizon} stages."
+            f"{what} has {steps} values, but an episode has at most {mechanics.steps} steps. "
+            f"Make the environment with max_episode_steps={steps}."
+        )
+    shape = (*rows, steps, *shapes[name])
+    if values.shape != shape and not (values.shape == (*rows, steps) and prod(shapes[name]) == 1):
+        each = "" if episodes is None else f", in each of {episodes} episodes"
+        raise ModelError(
+            f"{what} has shape {values.shape}, but {shape} is needed: "
+            f"one value for each of the {steps} stages{each}."
         )
     if np.isinf(values).any():
-        raise ModelError(f"The path of '{name}' must be finite.")
-    return values.reshape(horizon, -1)
+        raise ModelError(f"{what} must be finite.")
+    if name in mechanics.unsigned and values.min() < 0:
+        raise ModelError(f"{what} must not be negative: got {values.min():g}.")
+    return values.reshape(episodes or 1, steps, -1).swapaxes(0, 1)

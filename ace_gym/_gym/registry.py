@@ -1,6 +1,7 @@
 """The shipped environments, known here only by their entry-point strings."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from gymnasium.envs.registration import load_env_creator
 from gymnasium.vector import AutoresetMode, VectorEnv
 
 from ace_gym._errors import ModelError, suggest
+from ace_gym._gym.shipped import SUMMARIES
 
 
 class Shipped(NamedTuple):
@@ -17,27 +19,8 @@ class Shipped(NamedTuple):
 
 
 SHIPPED = {
-    "ace/Inventory-v0": Shipped(
-        "ace_gym.envs:Inventory", "Order stock for a shop, with lost sales or a backlog."
-    ),
-    "ace/BatteryStation-v0": Shipped(
-        "ace_gym.envs:BatteryStation", "Charge a swap station's batteries against hourly prices."
-    ),
-    "ace/SupplyChain-v0": Shipped(
-        "ace_gym.envs:SupplyChain", "Ship goods through two suppliers to a retailer."
-    ),
-    "ace/LostSales-v0": Shipped(
-        "ace_gym.envs:LostSales", "Order stock that arrives after a lead time."
-    ),
-    "ace/EnergyStorage-v0": Shipped(
-        "ace_gym.envs:EnergyStorage", "Trade a grid battery at Markov prices."
-    ),
-    "ace/HydroValley-v0": Shipped(
-        "ace_gym.envs:HydroValley", "Release water from a cascade of reservoirs over a year."
-    ),
-    "ace/LinearQuadratic-v0": Shipped(
-        "ace_gym.envs:LinearQuadratic", "Steer a noisy linear system at quadratic cost."
-    ),
+    f"ace/{name}-v0": Shipped(f"ace_gym.envs:{name}", summary)
+    for name, summary in SUMMARIES.items()
 }
 
 
@@ -66,8 +49,8 @@ def make(env_id: str, /, **kwargs: Any) -> gym.Env:
     """Return a shipped environment, as `gym.make` would. Arguments go to its constructor only."""
     env_id = resolve(env_id)
     creator: Any = load_env_creator(SHIPPED[env_id].entry_point)
-    creator._check_names(kwargs)
-    return gym.make(env_id, **kwargs)
+    creator.__new__(creator, **kwargs)  # names a misspelt argument before Gymnasium rewords it
+    return gym.make(replace(gym.spec(env_id), kwargs=kwargs))
 
 
 def _make_vector(

@@ -22,6 +22,9 @@ class Names:
     def __init__(self, layout: Layout) -> None:
         self._parts = [(name, layout.slices[name], shape) for name, shape in layout.shapes.items()]
 
+    def zeros(self) -> dict[str, Any]:
+        return {name: np.zeros(shape) if shape else 0.0 for name, _, shape in self._parts}
+
     def of(self, row: Floats) -> dict[str, Any]:
         named: dict[str, Any] = {}
         for name, at, shape in self._parts:
@@ -39,6 +42,7 @@ class RowStage:
     def __init__(self, stage: "StageModel", codec: StageCodec) -> None:
         self.states, self.actions = Names(stage.states), Names(stage.actions)
         self.seen, self.hidden = Names(stage.seen.layout), Names(stage.hidden.layout)
+        self.recourse = Names(stage.recourse)
         span = codec.actions
         self._spans = np.column_stack([span.middle, span.half, span.low, span.high]).tolist()
         self._shape = (len(self._spans),)

@@ -22,12 +22,13 @@ def describe(episode: Episode, title: str, units: Mapping[str, str]) -> str:
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in table]
     ending = [f"Truncated. {episode.truncation}"] if episode.truncation else []
+    ending += ["Dead end: no action was feasible."] * episode.dead_end
     return "\n".join([heading(episode, title, units), *lines, *ending]) + "\n"
 
 
 def heading(episode: Episode, title: str, units: Mapping[str, str]) -> str:
     total = f"{sum(episode.rewards) + 0.0:,.2f} {units.get('cost', '')}".rstrip()
-    return f"{title}: {episode.t} of {episode.problem.horizon} stages played, return {total}"
+    return f"{title}: {episode.t} of {episode.length} stages played, return {total}"
 
 
 def _cell(value: Any) -> str:

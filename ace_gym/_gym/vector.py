@@ -14,18 +14,22 @@ from ace_gym import _limits
 from ace_gym._arrays import Bools, Floats, Ints
 from ace_gym._errors import ModelError, suggest
 from ace_gym._gym.codec import Scaled
-from ace_gym._gym.dynamics import guarded_move
-from ace_gym._gym.env import ProblemEnv
+from ace_gym._gym.env import ProblemEnv, mechanics, scaled_action, show
 from ace_gym._gym.episode import Episode
 from ace_gym._gym.inputs import NoEpisodeError, read_actions, read_options, read_problem
 from ace_gym._gym.vector_info import Rows, VectorInfo
-from ace_gym._model.problem import compiled
 
 if TYPE_CHECKING:
+    from ace_gym._gym.mechanics import Mechanics
+    from ace_gym._model.layout import Layout
     from ace_gym._model.problem import Problem
 
 _NUMBERS = 200_000_000  # of noise and state, for all episodes together
 _EPISODES = 1_000_000
+_NOT_SHARED = (
+    "The copies are rows of arrays, with no '{}' of their own. "
+    "For separate copies, use gym.make_vec(..., vectorization_mode='sync')."
+)
 
 
 class ProblemVectorEnv(VectorEnv):
@@ -37,6 +41,8 @@ class ProblemVectorEnv(VectorEnv):
         problem_or_env: A `Problem`, or a `ProblemEnv`, whose wrappers are not applied.
         num_envs: The number of copies.
         autoreset_mode: When a finished episode starts again, as in Gymnasium.
+        max_episode_steps: As for `ProblemEnv`, if a problem is given.
+        dead_end_cost: Likewise.
     """
 
     def __init__(
@@ -44,32 +50,39 @@ class ProblemVectorEnv(VectorEnv):
         problem_or_env: "Problem | gym.Env",
         num_envs: int,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        *,
+        max_episode_steps: int | None = None,
+        dead_end_cost: float | None = None,
     ) -> None:
         env = getattr(problem_or_env, "unwrapped", None)
         if not isinstance(env, ProblemEnv):
-            env = ProblemEnv(read_problem(problem_or_env, "ProblemVectorEnv, if not a ProblemEnv,"))
+            problem = read_problem(problem_or_env, "ProblemVectorEnv, if not a ProblemEnv,")
+            env = ProblemEnv(
+                problem, max_episode_steps=max_episode_steps, dead_end_cost=dead_end_cost
+            )
+        elif max_episode_steps is not None or dead_end_cost is not None:
+            raise ModelError(
+                "max_episode_steps and dead_end_cost are taken from the environment that is "
+                "copied. Give them to it, or pass its problem here."
+            )
         self._env = env
-        self._dynamics = deepcopy(env._dynamics)
-        self._codec, self._sampler, self._stages = (
-            env._codec,
-            env._sampler,
-            compiled(env.problem).stages,
-        )
-        self.num_envs = count = _read_count(num_envs, env)
-        self._autoreset = _read_autoreset(autoreset_mode)
-        self.metadata = {**env.metadata, "autoreset_mode": self._autoreset}
+        self._mechanics = world = deepcopy(mechanics(env))
+        self.num_envs = count = _read_count(num_envs, world)
+        self.autoreset_mode = _read_autoreset(autoreset_mode)
+        self.metadata = {**env.metadata, "autoreset_mode": self.autoreset_mode}
         self.render_mode = env.render_mode
-        self.single_observation_space, self.single_action_space = self._codec.spaces()
+        self.single_observation_space, self.single_action_space = world.codec.spaces()
         self.observation_space = batch_space(self.single_observation_space, count)
         self.action_space = batch_space(self.single_action_space, count)
 
         self._generators: dict[int, np.random.Generator] = {}
         self._episodes: dict[int, Episode] = {}  # kept only for rendering
-        self._t = np.zeros(count, dtype=np.int64)
-        self._states = np.zeros((count, self._stages[0].states.size))
-        self._modes = np.zeros((len(self._stages), count), dtype=np.int64)
-        self._noise = np.zeros((*self._modes.shape, self._sampler.layout.size))
-        self._observations = np.zeros((count, self._codec.size), dtype=np.float32)
+        self._step = np.zeros(count, dtype=np.int64)
+        self._length = np.zeros(count, dtype=np.int64)
+        self._states = np.zeros((count, world.stages[0].states.size))
+        self._modes = np.zeros((world.sampler.draws[0], count), dtype=np.int64)
+        self._noise = np.zeros((*self._modes.shape, world.sampler.layout.size))
+        self._observations = np.zeros((count, world.codec.size), dtype=np.float32)
         self._over, self._custom = np.zeros(count, dtype=bool), np.zeros(count, dtype=bool)
 
     @property
@@ -106,21 +119,24 @@ class ProblemVectorEnv(VectorEnv):
     def step(self, actions: Any) -> tuple[Scaled, Any, Any, Any, dict[str, Any]]:
         """Play one stage of every running episode."""
         waiting = self._over.copy()
-        manual = self._autoreset is AutoresetMode.DISABLED
+        manual = self.autoreset_mode is AutoresetMode.DISABLED
         if len(self._generators) < self.num_envs or (manual and waiting.any()):
             raise NoEpisodeError("Some episodes are not running. Call reset before step.")
-        scaled = read_actions(actions, (self.num_envs, self._codec.action_size))
+        scaled = read_actions(actions, (self.num_envs, self._mechanics.codec.action_size))
         rewards, info = np.zeros(self.num_envs), VectorInfo(self.num_envs)
-        for t, rows in list(self._groups(~waiting)):
-            rewards[rows] = self._play(t, rows, scaled, info)
-        truncated = info.entries.get("_truncation", np.zeros(self.num_envs, dtype=bool)).copy()
-        terminated = ~waiting & (self._t == len(self._stages))
+        for step, rows in list(self._groups(~waiting)):
+            rewards[rows] = self._play(step, rows, scaled, info)
+        last, none = ~waiting & (self._step == self._length), np.zeros(self.num_envs, dtype=bool)
+        terminated = info.entries.get("dead_end", none) | (
+            none if self._mechanics.endless else last
+        )
+        truncated = info.entries.get("_truncation", none) | (last & ~terminated)
         self._over = terminated | truncated
         for i, episode in self._episodes.items():
             if not waiting[i]:
                 episode.record(float(rewards[i]), info.row(i))
 
-        if self._autoreset is AutoresetMode.SAME_STEP:
+        if self.autoreset_mode is AutoresetMode.SAME_STEP:
             waiting = self._over.copy()
             if waiting.any():
                 info.retire(waiting, self._observations)
@@ -134,71 +150,127 @@ class ProblemVectorEnv(VectorEnv):
             return (self._env.render(),) * self.num_envs
         if len(self._episodes) < self.num_envs:
             raise NoEpisodeError("There are no episodes to render. Call reset first.")
-        return tuple(self._env._show(self._episodes[i]) for i in range(self.num_envs))
+        return tuple(show(self._env, self._episodes[i]) for i in range(self.num_envs))
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        """Return an attribute of each copy. Only what all copies share can be read."""
+        if name in ("np_random", "np_random_seed") or name.startswith("_"):
+            raise ModelError(_NOT_SHARED.format(name))
+        return (getattr(self._env, name),) * self.num_envs
+
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        """Call a method of each copy, or read an attribute, as `SyncVectorEnv.call` does."""
+        if name == "render":
+            return self.render()
+        if name == "to_action":
+            stages = np.where(self._over, 0, self._step % len(self._mechanics.stages)).tolist()
+            return tuple(scaled_action(self._mechanics, t, kwargs) for t in stages)
+        if name in ("reset", "step"):
+            raise ModelError(_NOT_SHARED.format(name))
+        return tuple(
+            each(*args, **kwargs) if callable(each) else each for each in self.get_attr(name)
+        )
 
     def _groups(self, chosen: Bools) -> Iterator[tuple[int, Rows]]:
-        """Yield the chosen rows stage by stage. Nearly always, all are in one."""
-        if chosen.all() and (self._t == self._t[0]).all():
-            yield int(self._t[0]), slice(None)
+        """Yield the chosen rows stage by stage, each time with the step that the first is at.
+
+        Nearly always, all are in one stage.
+        """
+        if chosen.all() and (self._step == self._step[0]).all():
+            yield int(self._step[0]), slice(None)
             return
-        for t in np.unique(self._t[chosen]).tolist():
-            yield t, np.flatnonzero(chosen & (self._t == t))
+        stages = self._step % len(self._mechanics.stages)
+        for t in np.unique(stages[chosen]).tolist():
+            rows = np.flatnonzero(chosen & (stages == t))
+            yield int(self._step[rows[0]]), rows
 
     def _begin(self, chosen: Bools, options: dict[str, Any] | None, info: VectorInfo) -> None:
-        start = read_options(options, self.problem, self._sampler.layout, self._env._unsigned)
+        world, asked = self._mechanics, read_options(options, self._mechanics)
         indices: Ints = np.flatnonzero(chosen)
         rows: Rows = slice(None) if chosen.all() else indices
-        uniforms = np.empty((len(indices), *self._sampler.draws))
-        for i, block in zip(indices.tolist(), uniforms, strict=True):
-            self._generators[i].random(out=block)
-        paths = self._sampler.paths(uniforms.swapaxes(0, 1), start.replay)
-        self._modes[:, rows], self._noise[:, rows] = paths
-        self._states[rows], self._custom[rows], self._over[rows] = start.state, start.custom, False
+        paths = world.sampler.draw([self._generators[i] for i in indices.tolist()], asked.replay)
+        self._modes[:, rows], self._noise[:, rows] = paths.modes, paths.noise
+        self._states[rows], self._custom[rows] = asked.starts(paths.starts), asked.custom
+        self._step[rows], self._length[rows], self._over[rows] = 0, paths.steps, False
         self._arrive(0, rows, info)
+        first, count = world.stages[0], len(indices)
+        noise = _zeros(first.seen.layout, count) | _zeros(first.hidden.layout, count)
+        recourse = _zeros(first.recourse, count)
+        info.add(
+            rows, {"action": _zeros(first.actions, count), "recourse": recourse, "noise": noise}
+        )
+        if world.dead_end_cost is not None:
+            info.add(rows, {"dead_end": np.zeros(count, dtype=bool)})
         if self.render_mode is not None:
-            self._episodes |= {i: Episode(self.problem, info.row(i)) for i in indices.tolist()}
+            for i in indices.tolist():
+                self._episodes[i] = Episode(self.problem, paths.steps, info.row(i))
 
-    def _play(self, t: int, rows: Rows, scaled: Floats, info: VectorInfo) -> Floats:
-        """Play rows that are in stage `t`, and return their rewards."""
-        stage, columns, dynamics = self._stages[t], self._sampler.columns[t], self._dynamics
-        states, modes, noise = self._states[rows], self._modes[t, rows], self._noise[t, rows]
+    def _chance(self, rows: Rows) -> tuple[Ints, Floats]:
+        """Return the modes and the noise of the rows' own steps."""
+        steps = self._step[0] if isinstance(rows, slice) else self._step[rows]
+        return self._modes[steps, rows], self._noise[steps, rows]
+
+    def _play(self, step: int, rows: Rows, scaled: Floats, info: VectorInfo) -> Floats:
+        """Play rows that are in the stage of `step`, and return their rewards."""
+        world = self._mechanics
+        t = world.stage(step)
+        stage, columns, (modes, noise) = (
+            world.stages[t],
+            world.sampler.columns[t],
+            self._chance(rows),
+        )
         seen, hidden = noise[:, columns.seen], noise[:, columns.hidden]
-        actions = self._codec.stages[t].actions.decode(scaled[rows])
-        if not self._custom[rows].any():
-            actions = dynamics.project(t, states, actions, modes, seen)
-            costs, states = dynamics.advance(t, states, actions, modes, seen, hidden)
-        else:
-            move = guarded_move(dynamics, stage, t, states, actions, modes, seen, hidden)
-            actions, costs, states, truncations = move
-            if truncations:
-                stopped = np.arange(self.num_envs)[rows][list(truncations)]
-                info.add(stopped, {"truncation": np.array([*truncations.values()], dtype=object)})
-        self._states[rows] = states
-        self._arrive(t + 1, rows, info)
-        named = stage.seen.layout.unpack(seen) | stage.hidden.layout.unpack(hidden)
-        info.add(rows, {"action": stage.actions.unpack(actions), "noise": named})
-        return 0.0 - costs * self.problem.discount**t
+        actions = world.codec.stages[t].actions.decode(scaled[rows])
+        custom = bool(self._custom[rows].any())
+        move = world.move(t, self._states[rows], actions, modes, seen, hidden, custom)
+        if move.truncations:
+            stopped = np.arange(self.num_envs)[rows][list(move.truncations)]
+            info.add(stopped, {"truncation": np.array([*move.truncations.values()], dtype=object)})
+        named = {
+            "action": stage.actions.unpack(move.actions),
+            "recourse": stage.recourse.unpack(move.recourse),
+            "noise": stage.seen.layout.unpack(seen) | stage.hidden.layout.unpack(hidden),
+        }
+        self._states[rows] = move.states
+        self._step[rows] += 1
+        self._arrive(world.stage(step + 1), rows, info)
+        info.add(rows, named)
+        if world.dead_end_cost is not None:
+            dead = np.zeros(len(modes), dtype=bool) if move.dead_ends is None else move.dead_ends
+            info.add(rows, {"dead_end": dead})
+        return 0.0 - move.costs * world.weight(step)
 
     def _arrive(self, t: int, rows: Rows, info: VectorInfo) -> None:
         """Observe rows that have reached stage `t`."""
-        self._t[rows] = t
-        states, horizon = self._states[rows], len(self._stages)
-        seen, observed = states[:, :0], {}
-        if t < horizon:
-            seen = self._noise[t, rows][:, self._sampler.columns[t].seen]
-            observed = self._stages[t].seen.layout.unpack(seen)
-        modes = self._modes[t % horizon, rows]
-        self._observations[rows] = self._codec.encode(t, states, modes, seen)
-        state = self._stages[0].states.unpack(states)
-        info.add(rows, {"t": self._t[rows].copy(), "state": state, "observed": observed})
+        world, states = self._mechanics, self._states[rows]
+        times = np.full(len(states), t)
+        if t < len(world.stages):
+            modes, noise = self._chance(rows)
+            seen = noise[:, world.sampler.columns[t].seen]
+            observed = world.stages[t].seen.layout.unpack(seen)
+        else:
+            modes, seen = 0 * times, states[:, :0]
+            observed = _zeros(world.stages[-1].seen.layout, len(states))
+        self._observations[rows] = world.codec.encode(t, states, modes, seen)
+        state = world.stages[0].states.unpack(states)
+        info.add(rows, {"t": times, "state": state, "observed": observed})
 
 
-def _read_count(count: object, env: ProblemEnv) -> int:
+def single(env: ProblemVectorEnv) -> ProblemEnv:
+    """Return the environment that a vector holds copies of."""
+    return env._env
+
+
+def _zeros(layout: "Layout", count: int) -> dict[str, Floats]:
+    return {name: np.zeros((count, *shape)) for name, shape in layout.shapes.items()}
+
+
+def _read_count(count: object, world: "Mechanics") -> int:
     if not isinstance(count, int | np.integer) or isinstance(count, bool) or count < 1:
         raise ModelError(f"num_envs must be a whole number of at least 1: got {count!r}.")
     remedy = "Play the episodes in several batches."
     _limits.check(int(count), _EPISODES, "num_envs", remedy)
-    each = env.problem.horizon * (1 + env._sampler.layout.size) + env._codec.size
+    each = world.steps * (1 + world.sampler.layout.size) + world.codec.size
     _limits.check(int(count) * each, _NUMBERS, "The size of all episodes' noise", remedy)
     return int(count)
 

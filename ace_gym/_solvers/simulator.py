@@ -30,10 +30,10 @@ class StageSimulator:
     """
 
     def __init__(self, stage: StageModel, t: int) -> None:
-        self._stage, self._t = stage, t
+        self._stage, self.t = stage, t
 
     def __reduce__(self) -> tuple[type, tuple[StageModel, int]]:
-        return StageSimulator, (self._stage, self._t)
+        return StageSimulator, (self._stage, self.t)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "StageSimulator":
         return self
@@ -47,7 +47,7 @@ class StageSimulator:
             action = parts.project(states[b], actions[b], max(place, 0))
             if action is None:
                 where = (states[b], max(place, 0), seen[b])
-                raise diagnosis.infeasible(stage, self._t, parts.program, *where)
+                raise diagnosis.infeasible(stage, self.t, parts.program, *where)
             projected[b] = action
         return np.minimum(np.maximum(projected, stage.actions.low), stage.actions.high)
 
@@ -55,6 +55,12 @@ class StageSimulator:
         self, states: Floats, actions: Floats, modes: Ints, seen: Floats, hidden: Floats
     ) -> tuple[Floats, Floats]:
         """Return the costs and next states, with the recourse that is cheapest in this stage."""
+        return self.settle(states, actions, modes, seen, hidden)[:2]
+
+    def settle(
+        self, states: Floats, actions: Floats, modes: Ints, seen: Floats, hidden: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return what `advance` does, and that recourse."""
         stage = self._stage
         places = stage.match_seen(seen, modes)
         outcomes = np.array([self._outcomes.get(row.tobytes(), -1) for row in hidden + 0.0])
@@ -63,15 +69,16 @@ class StageSimulator:
             [stage.domain.scaled(states), stage.program.scaled(Kind.ACTION, actions)]
         )
         costs, reached, zero = np.empty(len(states)), np.empty(states.shape), np.zeros(1, int)
+        recourse = np.empty((len(states), stage.recourse.size))
         rows, step = np.flatnonzero(listed), max(1, _CELLS // max(stage.program.rows[0, 0].size, 1))
         for part in (rows[start : start + step] for start in range(0, len(rows), step)):
             question = (chosen[part], places[part], outcomes[part], seen[part], hidden[part])
-            costs[part], reached[part] = self._advance(self._listed, *question)
+            costs[part], reached[part], recourse[part] = self._advance(self._listed, *question)
         for part in np.flatnonzero(~listed)[:, None]:
             parts = _Parts(stage, stage.pinned(seen[part[0]], hidden[part[0]]))
             question = (chosen[part], zero, zero, seen[part], hidden[part])
-            costs[part], reached[part] = self._advance(parts, *question)
-        return costs, stage.next_domain.physical(reached)
+            costs[part], reached[part], recourse[part] = self._advance(parts, *question)
+        return costs, stage.next_domain.physical(reached), recourse
 
     @cached_property
     def _listed(self) -> "_Parts":
@@ -89,7 +96,7 @@ class StageSimulator:
         outcomes: Ints,
         seen: Floats,
         hidden: Floats,
-    ) -> tuple[Floats, Floats]:
+    ) -> tuple[Floats, Floats, Floats]:
         stage, program = self._stage, parts.program
         vectors = np.zeros((len(chosen), program.width))
         vectors[:, : program.edges[Kind.STATE]] = _pick(program.known, places, outcomes)
@@ -101,10 +108,10 @@ class StageSimulator:
             if parts.escaping.solve(vectors[one], places[one], outcomes[one])[0]:
                 continue
             if parts.escaping.is_feasible(vectors[b], places[b], outcomes[b]):
-                raise diagnosis.unbounded(stage, self._t, program, state, places[b], seen[b])
+                raise diagnosis.unbounded(stage, self.t, program, state, places[b], seen[b])
             action = program.physical(Kind.ACTION, chosen[b, stage.states.size :])
             raise InfeasibleError(
-                f"Stage {self._t} has no feasible recourse at "
+                f"Stage {self.t} has no feasible recourse at "
                 f"{stage.states.describe(stage.domain.physical(state))}, "
                 f"{stage.actions.describe(action)}, {stage.hidden.layout.describe(hidden[b])}. "
                 "Add a penalised slack, so that any value of the noise can be met."
@@ -115,7 +122,8 @@ class StageSimulator:
             solved = parts.closing.solve(vectors, places, outcomes)
             final = (_pick(program.terminal, places, outcomes) * vectors).sum(axis=1)
             costs += np.where(solved, final, np.inf)
-        return costs, reached
+        own = program.recourse_columns(stage.recourse.size)
+        return costs, reached, program.offset[own] + program.scale[own] * vectors[:, own]
 
 
 def _pick(table: Floats, places: Ints, outcomes: Ints) -> Floats:

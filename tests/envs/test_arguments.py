@@ -11,6 +11,7 @@ import pytest
 import ace_gym as ace
 from ace_gym import envs
 from ace_gym._gym import registry
+from ace_gym._gym.task import defaults
 from ace_gym._model.problem import compiled
 from tests.envs.cases import NAMES, assert_close, make, play, random_policy
 
@@ -52,7 +53,7 @@ def test_a_mistake_is_named_with_its_remedy(name, arguments, message):
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("nonsense", ["many", float("nan"), float("inf"), [], {"a": 1}])
 def test_every_argument_refuses_nonsense_by_name(name, nonsense):
-    for argument in getattr(envs, name)._defaults().keys() - {"render_mode"}:
+    for argument in defaults(getattr(envs, name)).keys() - {"render_mode"}:
         with pytest.raises(ace.ModelError, match=argument):
             registry.make(name, **{argument: nonsense})
 
@@ -95,4 +96,4 @@ def test_the_docs_page_lists_every_argument(name):
     text = (Path(__file__).parents[2] / "docs" / "environments" / f"{page}.md").read_text("utf-8")
     firsts = re.findall(r"^\| (`[^|]*)\|", text.partition("## Arguments")[2], re.MULTILINE)
     listed = set(re.findall(r"\w+", " ".join(firsts)))
-    assert listed == getattr(envs, name)._defaults().keys() - {"render_mode"}
+    assert listed == defaults(getattr(envs, name)).keys() - {"render_mode"}

@@ -10,6 +10,7 @@ from gymnasium.utils.env_checker import check_env
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 
 import ace_gym as ace
+from ace_gym._gym.env import mechanics
 from ace_gym._model.problem import compiled
 from tests.envs.cases import NAMES, SHIPPED, USERS, assert_close, make, play, random_policy
 
@@ -50,8 +51,8 @@ def test_observation_holds_stage_state_and_what_was_seen(case):
     start, steps = play(env, random_policy(env))
     for t, (observation, *_, info) in enumerate([start, *steps[:-1]]):
         stage = compiled(env.problem).stages[t]
-        states, _, seen = env._codec.stages[t].decode(observation[None])
-        assert info["t"] == env._codec.times(observation[None])[0] == t
+        states, _, seen = mechanics(env).codec.stages[t].decode(observation[None])
+        assert info["t"] == mechanics(env).codec.times(observation[None])[0] == t
         assert_close(stage.states.unpack(states[0]), info["state"], 1e-3)
         assert_close(stage.seen.layout.unpack(seen[0]), info["observed"], 1e-5)
         assert_close(

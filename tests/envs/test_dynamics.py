@@ -6,6 +6,7 @@ from scipy.optimize import linprog
 
 from ace_gym import envs
 from ace_gym._gym.dynamics import SolvedDynamics
+from ace_gym._gym.env import mechanics
 from ace_gym._model.problem import compiled
 from tests.envs import plain
 from tests.envs.cases import SHIPPED, assert_close, make
@@ -76,10 +77,10 @@ def test_closed_forms_match_the_solved_model(name, arguments):
         known = rows // stage.observed, stage.seen.values[rows]
         hidden = stage.hidden.values[rng.integers(stage.hidden.count, size=count)]
 
-        actions = env._dynamics.project(t, states, asked, *known)
+        actions = mechanics(env).project(t, states, asked, *known)
         assert_close(actions / high, solved.project(t, states, asked, *known) / high, 1e-5)
-        results = env._dynamics.advance(t, states, actions, *known, hidden)
+        results = mechanics(env).settle(t, states, actions, *known, hidden)
         assert_close(results, solved.advance(t, states, actions, *known, hidden), 1e-5)
         for i in range(count):
             row = [each[i : i + 1] for each in (states, asked, *known)]
-            assert_close(env._dynamics.project(t, *row)[0], actions[i])
+            assert_close(mechanics(env).project(t, *row)[0], actions[i])

@@ -12,6 +12,7 @@ import pytest
 
 import ace_gym as ace
 from ace_gym import envs
+from ace_gym._gym.env import mechanics
 from ace_gym._model.problem import compiled
 from tests.envs import plain
 from tests.envs.cases import make, play
@@ -127,7 +128,7 @@ def test_supply_chain_ceilings_never_bind(push, demand):
 def test_lost_sales_has_the_published_long_run_cost_despite_its_caps(lead_time, penalty, published):
     """Value iteration over whole orders, on the environment's own transitions."""
     env = envs.LostSales(lead_time=lead_time, penalty=penalty)
-    stage, dynamics = compiled(env.problem).stages[0], env._dynamics
+    stage, dynamics = compiled(env.problem).stages[0], mechanics(env)
     shape = (*(stage.states.high.astype(int) + 1), int(stage.actions.high[0]) + 1)
     pairs = np.indices(shape).reshape(len(shape), -1).T.astype(float)
     pairs = pairs[pairs.sum(axis=1) <= stage.states.high[0]]
@@ -206,7 +207,7 @@ def test_riccati_policy_meets_no_limit_from_any_state(dimension):
         value = unit + a.T @ value @ (a - gain)
         actions = -corners @ gain.T
         assert abs(actions).max() <= compiled(env.problem).stages[t].actions.high.min()
-        assert env._dynamics.project(t, corners, actions, None, None) == pytest.approx(actions)
+        assert mechanics(env).project(t, corners, actions, None, None) == pytest.approx(actions)
 
 
 @pytest.mark.filterwarnings("error::ace_gym.RecourseWarning")
@@ -227,7 +228,7 @@ def test_recourse_is_the_solvers_so_the_agent_earns_what_its_bounds_say(name, ar
     expected = 0
     for path in itertools.product(*(zip(*outcomes(env, t), strict=True) for t in range(3))):
         counts, probabilities = zip(*path, strict=True)
-        observation, _ = env.reset(options={"noise": {env._unsigned[0]: counts}})
+        observation, _ = env.reset(options={"noise": {mechanics(env).unsigned[0]: counts}})
         for _ in range(3):
             observation, reward, *_ = env.step(agent.predict(observation)[0])
             expected -= math.prod(probabilities) * reward

@@ -86,7 +86,7 @@ def test_observed_noise_and_modes_are_shown_as_problem_env_shows_them():
 
     env = ace.AdaptedEnv(Raw(make("market")), problem_of("market"), to_state, dict)
     episodes = [play(each, random_policy(env), seed=2) for each in (env, make("market"))]
-    assert_close(*((start, *(step[:4] for step in steps)) for start, steps in episodes), 1e-5)
+    assert_close(*((start[0], *(step[:4] for step in steps)) for start, steps in episodes), 1e-5)
 
 
 @pytest.mark.parametrize(

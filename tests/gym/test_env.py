@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import ace_gym as ace
+from ace_gym._gym.env import mechanics
 from tests.envs import plain
 from tests.envs.cases import assert_close, make, play, random_policy
 
@@ -56,7 +57,7 @@ def test_infeasible_action_becomes_the_nearest_feasible_one():
 
 
 def test_noise_and_modes_follow_their_distributions():
-    sampler = make("market")._sampler
+    sampler = mechanics(make("market")).sampler
     uniforms = np.random.default_rng(0).random((5, 40_000, sampler.draws[1]))
     modes, values = sampler.paths(uniforms, {})
     paths = sampler.layout.unpack(values)
@@ -75,7 +76,7 @@ def test_noise_and_modes_follow_their_distributions():
 )
 @pytest.mark.parametrize("episodes", [1, 2])
 def test_extreme_draws_give_only_possible_outcomes(uniform, price, episodes):
-    sampler = make("market")._sampler
+    sampler = mechanics(make("market")).sampler
     _, values = sampler.paths(np.full((5, episodes, sampler.draws[1]), uniform), {})
     paths = sampler.layout.unpack(values[:, 0])
     assert paths["price"].tolist() == price

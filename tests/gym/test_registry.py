@@ -59,7 +59,7 @@ def test_a_misspelt_argument_is_refused_on_every_route(maker):
 
 def test_gymnasiums_own_keywords_are_not_arguments():
     with pytest.raises(ace.ModelError, match="no argument 'max_episode_steps'"):
-        registry.make("Inventory", max_episode_steps=3)
+        registry.make("HydroValley", max_episode_steps=3)
 
 
 @pytest.mark.filterwarnings("error")

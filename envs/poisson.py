@@ -6,6 +6,8 @@ from scipy.stats import poisson
 from ace_gym import _limits
 from ace_gym._arrays import Floats
 
+__all__ = ["TAIL", "poisson_outcomes"]
+
 TAIL = 1e-5  # the mass cut from each end of a demand distribution
 _OUTCOMES = 10_000
 

@@ -1,10 +1,7 @@
-"""Exact nearest points of small polytopes, a row at a time or in batches."""
-
-from typing import Any
+"""Exact nearest points of common feasible sets, for a closed-form `project`."""
 
 import numpy as np
-
-from ace_gym._arrays import Floats
+from ace_gym.envs import Floats
 
 
 def share_budget(wanted: Floats, limits: Floats, budget: float) -> Floats:
@@ -43,31 +40,3 @@ def _share_row(wanted: list[float], limits: list[float], budget: float) -> list[
             break
         cut, total, growing = knot, reached, growing + change
     return [min(max(want - cut, 0.0), limit) for want, limit in pairs]
-
-
-def split_hour(
-    wanted: Floats, energy: Floats, capacity: float, power: float, efficiency: float
-) -> Floats:
-    """Return each row's nearest (c, d) >= 0 with c + d <= power that keeps the energy in bounds.
-
-    The energy gains `efficiency * c - d / efficiency`. If the nearest point of the triangle gains
-    too much or too little, the answer lies on the line where the gain is exactly its limit.
-    """
-    least: Any
-    most: Any
-    stored: Any
-    if len(wanted) == 1:  # the same formulas, on plain floats
-        (c, d), stored, least, most = wanted[0].tolist(), energy.item(), min, max
-    else:
-        (c, d), stored, least, most = wanted.T, energy[:, 0], np.minimum, np.maximum
-    excess = most(c + d - power, 0.0) / 2
-    gain = efficiency * (c - excess) - (d - excess) / efficiency
-    allowed = least(most(gain, -stored), capacity - stored)
-    # On that line, d = slope * c - drop.
-    slope, drop = efficiency**2, efficiency * allowed
-    along = (c + slope * (d + drop)) / (1 + slope**2)
-    along = least(most(along, most(allowed / efficiency, 0.0)), (power + drop) / (1 + slope))
-    inside, outside = allowed == gain, allowed != gain
-    charge = inside * (c - excess) + outside * along
-    discharge = inside * (d - excess) + outside * most(slope * along - drop, 0.0)
-    return np.array([charge, discharge]).T.reshape(-1, 2)
