@@ -12,7 +12,7 @@ from ace_gym._model.affine import AffineReader
 from ace_gym._model.conic import ConicReader, Membership, Role
 from ace_gym._model.forms import Form, Kind
 from ace_gym._model.layout import Layout
-from ace_gym._model.noise import Outcomes
+from ace_gym._model.noise import Grid
 from ace_gym._model.program import Cone, Program
 from ace_gym._model.scaling import box_scale, rescale
 from ace_gym._model.stage import Trace, show
@@ -27,13 +27,14 @@ class Recipe(NamedTuple):
     following: Trace  # the stage whose domain the next state must lie in
     terminal: Trace | None
     discount: float
+    final: Trace | None = None  # `following`, if it holds constraints that are for the end alone
 
 
-def compile_stage(recipe: Recipe, seen: Outcomes, hidden: Outcomes) -> Program:
+def compile_stage(recipe: Recipe, grid: Grid) -> Program:
     """Return the scaled program of a stage whose terms are known to be convex."""
     trace, following = recipe.trace, recipe.following
     reader = ConicReader()
-    bind_declared(reader, recipe, seen, hidden)
+    bind_declared(reader, recipe, grid)
     for constraint in trace.constraints:
         with _reading(reader, Role.CONSTRAINT, constraint):
             reader.require(constraint)
@@ -60,7 +61,8 @@ def compile_stage(recipe: Recipe, seen: Outcomes, hidden: Outcomes) -> Program:
     box = Layout("state", {name: following.states[name] for name in moved})
     offset, scale = box_scale(box.low, box.high)
     scaled_next = _less(forms.join(list(moved.values())), offset).times(1 / scale)
-    return _assemble(reader, cost, terminal, scaled_next, hidden.probabilities)
+    names = trace.names | following.names
+    return _assemble(reader, cost, terminal, scaled_next, grid.chances, names)
 
 
 def compile_domain(trace: Trace, states: Layout) -> Program:
@@ -71,20 +73,19 @@ def compile_domain(trace: Trace, states: Layout) -> Program:
         with _reading(reader, Role.DOMAIN, constraint):
             reader.require(constraint)
     nothing = forms.constant(np.zeros(1))
-    return _assemble(reader, nothing, nothing, nothing, np.ones(1))
+    return _assemble(reader, nothing, nothing, nothing, np.ones((1, 1)), trace.names)
 
 
-def bind_declared(reader: AffineReader, recipe: Recipe, seen: Outcomes, hidden: Outcomes) -> None:
+def bind_declared(reader: AffineReader, recipe: Recipe, grid: Grid) -> None:
     """Give columns to everything that a stage declares."""
     trace = recipe.trace
     named = _variables(reader, Kind.STATE, recipe.states)
     bind_states(reader, trace, named)
     named = _variables(reader, Kind.ACTION, recipe.actions)
     named |= _variables(reader, Kind.LATE, Layout("recourse", trace.recourse))
-    for outcomes, late in [(seen, False), (hidden, True)]:
-        for name, table in outcomes.layout.unpack(outcomes.values).items():
-            table = forms.squeezed(table[None] if late else table[:, None])
-            named[name] = reader.columns.known(table, late)
+    for tables, late in [(grid.seen, False), (grid.hidden, True)]:
+        for name, table in tables.items():
+            named[name] = reader.columns.known(forms.squeezed(table), late)
     for name in named.keys() & trace.leaves.keys():
         reader.bind(trace.leaves[name], named[name])
 
@@ -141,7 +142,12 @@ def _reading(reader: ConicReader, role: Role, source: object) -> Iterator[list]:
 
 
 def _assemble(
-    reader: ConicReader, cost: Form, terminal: Form, moved: Form, probabilities: np.ndarray
+    reader: ConicReader,
+    cost: Form,
+    terminal: Form,
+    moved: Form,
+    chances: np.ndarray,
+    names: dict[int, str],
 ) -> Program:
     """Stack the forms into matrices with sorted columns, and scale them."""
     columns = reader.columns
@@ -154,7 +160,7 @@ def _assemble(
         for parts in ([m.form for m in memberships], [cost], [terminal], [moved])
     ]
     kinds = np.array(columns.kinds)
-    if len(probabilities) == 1:
+    if chances.shape[1] == 1:
         kinds[kinds == Kind.LATE] = Kind.EARLY
     used = np.any([array.any(axis=(0, 1, 2)) for array in arrays], axis=0)
     order = np.argsort(kinds, kind="stable")
@@ -179,7 +185,7 @@ def _assemble(
     program = Program(
         edges=tuple(np.searchsorted(kinds, np.arange(len(Kind) + 1)).tolist()),
         known=np.stack(np.broadcast_arrays(*known), axis=2),
-        probabilities=probabilities,
+        probabilities=chances[0],
         low=np.array(columns.low)[order],
         high=np.array(columns.high)[order],
         offset=np.zeros(len(order)),

@@ -25,15 +25,20 @@ class Identity:
         first = compiled(problem).stages[0]
         noises = {(n.name, n.kind): None for stage in distinct for n in stage.noises}
         outline = {
-            "horizon": problem.horizon,
+            "horizon": f"endless, period {problem.period}" if problem.period else problem.horizon,
             "discount": problem.discount,
             "states": [[name, list(shape)] for name, shape in first.states.shapes.items()],
             "actions": [[name, list(shape)] for name, shape in first.actions.shapes.items()],
             "noises": [list(noise) for noise in noises],
         }
+        whole = compiled(problem)
+        start = np.concatenate([[whole.initial_mode], whole.initial_state])
+        if len(whole.starts) > 1 or whole.first_modes.max() < 1:
+            random = [whole.first_modes, whole.start_probabilities, whole.starts.ravel()]
+            start = np.concatenate([start, *random])
         return cls(
             outline,
-            np.concatenate([[compiled(problem).initial_mode], compiled(problem).initial_state]),
+            start,
             [distinct[stage] for stage in compiled(problem).stages],
             [stage.signature[part] for stage in distinct for part in PARTS],
         )

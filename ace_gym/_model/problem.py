@@ -1,14 +1,16 @@
 """A convex stochastic dynamic program."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from numbers import Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ace_gym import _limits
-from ace_gym._checks import whole
+from ace_gym._checks import is_number, whole
 from ace_gym._errors import ModelError
 from ace_gym._model.compile import Recipe
 from ace_gym._model.compiled import CompiledProblem
@@ -16,8 +18,9 @@ from ace_gym._model.convexity import check_convexity
 from ace_gym._model.domain import Domain
 from ace_gym._model.layout import Layout, Shape
 from ace_gym._model.signature import digest
-from ace_gym._model.stage import Stage, Trace, record, record_terminal
+from ace_gym._model.stage import Stage, Trace, record, record_final, record_terminal
 from ace_gym._model.stage_model import StageModel
+from ace_gym._model.starts import first_modes, listed_starts, named_by_all, start_table
 
 
 class Problem:
@@ -25,10 +28,16 @@ class Problem:
 
     Args:
         stage: Declares one stage on the `Stage` that it is given. It runs only while the problem
-            is built: once for all stages if it never reads `s.t`, otherwise once for each.
-        horizon: The number of stages.
+            is built. If it never reads `s.t`, all stages are the same.
+        horizon: The number of stages, or `math.inf` for a problem with no end.
         terminal: Takes the final states by keyword and returns their convex cost.
         discount: Stage t's cost counts `discount**t` times, the terminal `discount**horizon`.
+            Below 1 if there is no end.
+        period: With no end, `s.t` runs from 0 to `period - 1`, and again.
+        final: Takes the final states by keyword and returns convex constraints on them.
+        starts: Initial states by name, of which one is drawn. A state that a start leaves out has
+            its declared initial value.
+        start_probabilities: One for each of `starts`. They are equally likely by default.
 
     Raises:
         ModelError: The model breaks an assumption of the method.
@@ -37,32 +46,36 @@ class Problem:
     def __init__(
         self,
         stage: Callable[[Stage], object],
-        horizon: int,
+        horizon: int | float,
         terminal: Callable[..., Any] | None = None,
         discount: float = 1.0,
+        *,
+        period: int = 1,
+        final: Callable[..., Any] | None = None,
+        starts: Iterable[Mapping[str, ArrayLike]] | None = None,
+        start_probabilities: ArrayLike | None = None,
     ) -> None:
-        _check_arguments(stage, horizon, terminal, discount)
-        traces = _record_all(stage, int(horizon))
-        final = None
-        if terminal is not None:
-            final = record_terminal(terminal, traces[-1])
-            check_convexity(final, {}, "terminal cost")
-        stages = _compile_all(traces, final, float(discount))
-        first = stages[0]
-        start = first.states.pack(traces[0].initial)
-        modes = np.eye(1, first.modes, _initial_mode(first))[0]
-        self._compiled = CompiledProblem(
-            stages, float(discount), False, start[None], np.ones(1), modes
-        )
-        if broken := first.domain.violation(start):
-            raise ModelError(
-                f"Stage 0: the start {first.states.describe(start)} is outside the "
-                f"domain, which requires {broken}. Move the initial value, or widen the domain."
-            )
+        _check_functions(stage, terminal, final)
+        endless = is_number(horizon) and horizon == math.inf
+        count = _stage_count(horizon, period, endless)
+        _check_ending(discount, endless, terminal, final)
+        listed = listed_starts(starts)
+        traces = _record_all(stage, count, named_by_all(listed))
+        stages = _compile_all(traces, terminal, final, float(discount), endless)
+        with _in_stage(0):
+            states, chances = start_table(listed, start_probabilities, traces[0], stages[0].domain)
+            modes = first_modes(stages[0].chains)
+        self._compiled = CompiledProblem(stages, float(discount), endless, states, chances, modes)
 
     @property
-    def horizon(self) -> int:
-        return len(self._compiled.stages)
+    def horizon(self) -> Any:
+        """The number of stages, an `int`, or `math.inf` if there is no end."""
+        return math.inf if self._compiled.endless else len(self._compiled.stages)
+
+    @property
+    def period(self) -> int | None:
+        """The number of stages after which an endless problem repeats; None if it ends."""
+        return len(self._compiled.stages) if self._compiled.endless else None
 
     @property
     def discount(self) -> float:
@@ -70,14 +83,15 @@ class Problem:
 
     @property
     def initial_state(self) -> dict[str, Any]:
-        """The state of stage 0, by name."""
+        """The state of stage 0, by name; the likeliest one, if it is random."""
         return self._compiled.stages[0].states.unpack(self._compiled.initial_state)
 
     def __repr__(self) -> str:
         first = self._compiled.stages[0]
+        period = f", period={self.period}" if (self.period or 1) > 1 else ""
         return (
             f"Problem(states={list(first.states.shapes)}, actions={list(first.actions.shapes)}, "
-            f"horizon={self.horizon}, discount={self.discount:g})"
+            f"horizon={self.horizon}, discount={self.discount:g}{period})"
         )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Problem":
@@ -100,25 +114,47 @@ def _in_stage(t: int) -> Iterator[None]:
         raise ModelError(f"Stage {t}: an expression is nested too deeply. Use vectors.") from None
 
 
-def _check_arguments(stage: object, horizon: object, terminal: object, discount: object) -> None:
+def _check_functions(stage: object, terminal: object, final: object) -> None:
     if not callable(stage):
         raise ModelError(f"stage must be a function of one ace.Stage: got {stage!r}.")
-    _limits.check(
-        whole(horizon, "horizon", 1), _limits.HORIZON, "The horizon", "Use longer stages."
-    )
-    if terminal is not None and not callable(terminal):
-        raise ModelError(f"terminal must be a function of the final states: got {terminal!r}.")
+    for name, function in [("terminal", terminal), ("final", final)]:
+        if function is not None and not callable(function):
+            raise ModelError(f"{name} must be a function of the final states: got {function!r}.")
+
+
+def _stage_count(horizon: object, period: object, endless: bool) -> int:
+    """Return how many stages there are to compile: the horizon, or one period."""
+    if whole(period, "period", 1) > 1 and not endless:
+        raise ModelError(
+            f"period is for problems with horizon=math.inf. With an end, use s.t % {period}."
+        )
+    name, count = ("period", period) if endless else ("horizon", horizon)
+    _limits.check(whole(count, name, 1), _limits.HORIZON, f"The {name}", "Use longer stages.")
+    return whole(count, name, 1)
+
+
+def _check_ending(discount: object, endless: bool, terminal: object, final: object) -> None:
     if not isinstance(discount, Real) or not 0 < float(discount) <= 1:
         raise ModelError(f"discount must be above 0 and at most 1: got {discount!r}.")
+    if endless and discount == 1:
+        raise ModelError(
+            "An endless problem needs a discount below 1, or its total cost has no limit. "
+            "Give one, such as discount=0.95."
+        )
+    if endless and (terminal is not None or final is not None):
+        name = "final" if terminal is None else "terminal"
+        raise ModelError(f"An endless problem has no final state. Leave out {name}=.")
 
 
-def _record_all(function: Callable[[Stage], object], horizon: int) -> list[Trace]:
+def _record_all(
+    function: Callable[[Stage], object], horizon: int, start: Mapping[str, ArrayLike]
+) -> list[Trace]:
     """Return each stage's trace. Equal stages share one, so periodic data compile once."""
     distinct: dict[bytes, Trace] = {}
     traces = []
     for t in range(horizon):
         with _in_stage(t):
-            trace = record(function, t)
+            trace = record(function, t, start)
             if t == 0 and not trace.read_time:
                 return [trace] * horizon
             traces.append(distinct.setdefault(digest(trace), trace))
@@ -126,8 +162,17 @@ def _record_all(function: Callable[[Stage], object], horizon: int) -> list[Trace
 
 
 def _compile_all(
-    traces: list[Trace], terminal: Trace | None, discount: float
+    traces: list[Trace],
+    terminal_cost: Callable[..., Any] | None,
+    final: Callable[..., Any] | None,
+    discount: float,
+    endless: bool,
 ) -> tuple[StageModel, ...]:
+    terminal = None
+    if terminal_cost is not None:
+        terminal = record_terminal(terminal_cost, traces[-1])
+        check_convexity(terminal, {}, "terminal cost")
+    ending = None if final is None else record_final(final, traces[-1])
     action_shapes: dict[str, Shape] = {}
     noise_shapes: dict[str, Shape] = {}
     domains: dict[Trace, Domain] = {}
@@ -139,20 +184,31 @@ def _compile_all(
                 _limits.check(states.size, _limits.STATES, "The state's size", "Aggregate it.")
                 check_convexity(Trace(trace.leaves, domain=trace.domain, frozen=trace.frozen), {})
                 domains[trace] = Domain(trace, states)
+    if ending is not None:
+        check_convexity(ending, {})
+        domains[ending] = Domain(ending, domains[traces[-1]].states)
 
     models: dict[tuple[Trace, Trace, Trace | None], StageModel] = {}
     stages, size = [], 0
     for t, trace in enumerate(traces):
-        last = t == len(traces) - 1
-        key = (trace, trace if last else traces[t + 1], terminal if last else None)
+        last = t == len(traces) - 1 and not endless
+        following = (ending or trace) if last else traces[(t + 1) % len(traces)]
+        key = (trace, following, terminal if last else None)
         with _in_stage(t):
             if not last:
-                _check_transitions(trace, traces[t + 1])
+                _check_transitions(trace, following)
             if key not in models:
                 # An action that a stage does not declare is held at zero there.
                 absent = {name: (np.zeros(s), np.zeros(s)) for name, s in action_shapes.items()}
                 actions = Layout("action", absent | trace.actions)
-                recipe = Recipe(trace, domains[trace].states, actions, *key[1:], discount)
+                recipe = Recipe(
+                    trace,
+                    domains[trace].states,
+                    actions,
+                    *key[1:],
+                    discount,
+                    ending if last else None,
+                )
                 models[key] = StageModel(recipe, domains[trace], domains[key[1]])
                 size += models[key].program.nbytes
                 _limits.check(size, _limits.MODEL_BYTES, "The model's size in bytes", "Shrink it.")
@@ -195,15 +251,3 @@ def _check_transitions(trace: Trace, following: Trace) -> None:
                 f"The transition of '{chain.name}' has {chain.transition.shape[1]} columns, but "
                 f"the chain has {modes[chain.name]} modes in the next stage. Give one for each."
             )
-
-
-def _initial_mode(stage: StageModel) -> int:
-    mode = 0
-    for chain in stage.chains:
-        if not 0 <= chain.initial < len(chain.values):
-            raise ModelError(
-                f"Stage 0: the initial mode of '{chain.name}' is {chain.initial}, "
-                f"but its modes run from 0 to {len(chain.values) - 1}."
-            )
-        mode = mode * len(chain.values) + chain.initial
-    return mode

@@ -15,7 +15,7 @@ from ace_gym._arrays import Floats
 from ace_gym._model.affine import AffineReader, apply, dense
 from ace_gym._model.compile import Recipe, bind_declared, bind_states
 from ace_gym._model.forms import Form, Kind
-from ace_gym._model.noise import Outcomes
+from ace_gym._model.noise import Grid, Outcomes
 from ace_gym._model.snapshot import settings
 from ace_gym._model.stage import Trace
 
@@ -41,7 +41,8 @@ def digest(trace: Trace) -> bytes:
             for group in _groups(trace)
             for name, bounds in [("", ()), *group.items()]
         ],
-        [[n.name, n.kind, n.values, n.probabilities, n.transition] for n in trace.noises],
+        [[n.name, n.kind, n.values, n.chances, n.transition] for n in trace.noises],
+        [trace.names.get(id(each)) for each in trace.constraints + trace.domain],
         [trace.constraints, trace.domain, trace.costs, list(trace.next), list(trace.next.values())],
     ]
     while pending:
@@ -67,7 +68,7 @@ def digest(trace: Trace) -> bytes:
     return sha.digest()
 
 
-def signature(recipe: Recipe, seen: Outcomes, hidden: Outcomes) -> Signature:
+def signature(recipe: Recipe, seen: Outcomes, hidden: Outcomes, grid: Grid) -> Signature:
     """Return numbers that identify each part of a stage, whichever CVXPY built its expressions.
 
     They are the coefficients of the terms as written, each nonlinear atom standing for a new
@@ -75,9 +76,9 @@ def signature(recipe: Recipe, seen: Outcomes, hidden: Outcomes) -> Signature:
     """
     trace = recipe.trace
     reader = _Describer()
-    bind_declared(reader, recipe, seen, hidden)
+    bind_declared(reader, recipe, grid)
     transitions = [noise.transition for noise in trace.noises if noise.transition is not None]
-    noise = [seen.values, seen.probabilities, hidden.values, hidden.probabilities, *transitions]
+    noise = [seen.values, seen.probabilities, hidden.values, hidden.chances.ravel(), *transitions]
     parts = {
         "bounds": _numbers([np.array([reader.columns.low, reader.columns.high])]),
         "noise": _numbers(noise),
@@ -92,6 +93,10 @@ def signature(recipe: Recipe, seen: Outcomes, hidden: Outcomes) -> Signature:
         states = {name: reader.read(trace.leaves[name]) for name in trace.states}
         bind_states(reader, recipe.terminal, states)
         parts["terminal cost"] = reader.describe(recipe.terminal.costs)
+    if recipe.final is not None:
+        bind_states(reader, recipe.final, {})
+        ending = reader.describe(recipe.final.domain[len(trace.domain) :])
+        parts["constraints"] = np.concatenate([parts["constraints"], [-1], ending])
     return parts
 
 

@@ -1,8 +1,8 @@
 """The object that a stage function writes its model on."""
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from math import prod
 from typing import Any
 
@@ -15,7 +15,7 @@ from ace_gym._arrays import Floats
 from ace_gym._errors import ModelError, suggest
 from ace_gym._model import user_code
 from ace_gym._model.layout import Shape, as_floats
-from ace_gym._model.noise import Noise, independent_noise, markov_chain
+from ace_gym._model.noise import Noise, conditioned, independent_noise, markov_noise
 from ace_gym._model.snapshot import snapshot
 
 Bounded = dict[str, tuple[Floats, Floats]]
@@ -33,6 +33,7 @@ class Trace:
     noises: list[Noise] = field(default_factory=list)
     constraints: list[cp.Constraint] = field(default_factory=list)
     domain: list[cp.Constraint] = field(default_factory=list)  # those on states alone
+    names: dict[int, str] = field(default_factory=dict)  # of constraints, by their id()
     costs: list[cp.Expression] = field(default_factory=list)
     next: dict[str, cp.Expression] = field(default_factory=dict)
     # Copies of a user's own parameters, with the values that they had when a term was given.
@@ -46,8 +47,9 @@ class Stage:
     Within a stage the order is: state, observed noise, action, hidden noise, recourse, next state.
     """
 
-    def __init__(self, t: int) -> None:
+    def __init__(self, t: int, start: Mapping[str, ArrayLike] | None = None) -> None:
         self._t = t
+        self._start = start or {}
         self._trace = Trace()
 
     @property
@@ -56,8 +58,20 @@ class Stage:
         self._trace.read_time = True
         return self._t
 
-    def state(self, name: str, low: ArrayLike, high: ArrayLike, initial: ArrayLike) -> cp.Variable:
-        """Declare a state. The arguments broadcast to its shape, and the bounds are finite."""
+    def state(
+        self, name: str, low: ArrayLike, high: ArrayLike, initial: ArrayLike | None = None
+    ) -> cp.Variable:
+        """Declare a state. The arguments broadcast to its shape, and the bounds are finite.
+
+        `initial` may be left out if the problem's `starts` give it.
+        """
+        if initial is None:
+            if not isinstance(name, str) or name not in self._start:
+                raise ModelError(
+                    f"The state {name!r} has no initial value. Give initial=, or name it in "
+                    "each of the problem's starts."
+                )
+            initial = self._start[name]
         start = as_floats(initial, f"The initial value of '{name}'")
         bounds = _bounds(name, low, high, start.shape, finite=True)
         variable = self._variable(name, bounds, self._trace.states)
@@ -86,34 +100,46 @@ class Stage:
         values: ArrayLike,
         probabilities: ArrayLike | None = None,
         observed: bool = False,
+        given: str | None = None,
     ) -> cp.Parameter:
         """Declare noise with one outcome per row of `values`, independent of all other noise.
 
         Outcomes are equally likely by default. With `observed`, the action may depend on it.
+        `probabilities` may have a row for each mode that this stage's Markov chain can be in. Of
+        several chains, `given` names the one that counts.
         """
-        return self._random(independent_noise(name, values, probabilities, observed))
+        return self._random(independent_noise(name, values, probabilities, observed, given))
 
     def markov(
-        self, name: str, values: ArrayLike, transition: ArrayLike, initial: int = 0
+        self, name: str, values: ArrayLike, transition: ArrayLike, initial: int | ArrayLike = 0
     ) -> cp.Parameter:
         """Declare an observed Markov chain: `values[m]` now, `transition[m, m']` to the next stage.
 
-        The number of modes may differ between stages. `initial` is the mode of stage 0.
+        The number of modes may differ between stages. `initial` is the mode of stage 0, or the
+        probability of each.
         """
-        return self._random(markov_chain(name, values, transition, initial))
+        return self._random(markov_noise(name, values, transition, initial))
 
-    def require(self, *constraints: cp.Constraint) -> None:
-        """Add convex constraints. Those on states alone shape the state domain."""
-        states = {id(self._trace.leaves[name]) for name in self._trace.states}
+    def require(self, *constraints: cp.Constraint, name: str | None = None) -> None:
+        """Add convex constraints. Those on states alone shape the state domain.
+
+        `name` stands for them in messages and in `ACE.prices`.
+        """
+        if name is not None and not (isinstance(name, str) and name):
+            raise ModelError(f"A constraint's name must be a string: got {name!r}.")
+        states = {id(self._trace.leaves[state]) for state in self._trace.states}
         for constraint in constraints:
             if isinstance(constraint, list | tuple):
-                self.require(*constraint)
+                self.require(*constraint, name=name)
             elif not isinstance(constraint, cp.Constraint):
                 raise ModelError(
                     f"require takes CVXPY constraints such as stock >= 0: got {constraint!r}."
                 )
             else:
                 constraint = self._taken(constraint)
+                if name is not None:
+                    constraint = constraint.copy()  # the same one may come again, by another name
+                    self._trace.names[id(constraint)] = name
                 used = {id(leaf) for leaf in [*constraint.variables(), *constraint.parameters()]}
                 used -= {id(parameter) for parameter, _ in self._trace.frozen}
                 alone = used and used <= states
@@ -121,12 +147,11 @@ class Stage:
 
     def cost(self, expression: cp.Expression | float) -> None:
         """Add a convex scalar to the stage's cost."""
-        term = self._expression(expression, "A cost")
-        if term.size != 1:
-            raise ModelError(
-                f"The cost {show(term)} has shape {term.shape}, not one number. Use cp.sum."
-            )
-        self._trace.costs.append(term)
+        self._trace.costs.append(self._scalar(expression, "cost"))
+
+    def reward(self, expression: cp.Expression | float) -> None:
+        """Add a concave scalar to what the stage earns: the same as `cost(-expression)`."""
+        self._trace.costs.append(-self._scalar(expression, "reward"))
 
     def next(self, /, **states: cp.Expression | ArrayLike) -> None:
         """Give each state's next value, affine once the noise is fixed."""
@@ -172,6 +197,14 @@ class Stage:
         total = size + sum(leaf.size for leaf in self._trace.leaves.values())
         _limits.check(total, _limits.VARIABLES, "The number of variables", "Aggregate some.")
 
+    def _scalar(self, value: Any, what: str) -> cp.Expression:
+        term = self._expression(value, f"A {what}")
+        if term.size != 1:
+            raise ModelError(
+                f"The {what} {show(term)} has shape {term.shape}, not one number. Use cp.sum."
+            )
+        return term
+
     def _expression(self, value: Any, what: str) -> cp.Expression:
         if isinstance(value, list | tuple) and any(isinstance(v, cp.Expression) for v in value):
             value = cp.hstack(value)
@@ -212,9 +245,9 @@ class Stage:
         return snapshot(term, freeze)
 
 
-def record(function: Callable[[Stage], object], t: int) -> Trace:
+def record(function: Callable[[Stage], object], t: int, start: Mapping[str, ArrayLike]) -> Trace:
     """Run a stage function for stage `t`, and return what it declared."""
-    stage = Stage(t)
+    stage = Stage(t, start)
     user_code.run(lambda: function(stage), "The stage function")
     trace = stage._trace
     if not trace.states:
@@ -222,6 +255,8 @@ def record(function: Callable[[Stage], object], t: int) -> Trace:
     for name in trace.states:
         if name not in trace.next:
             raise ModelError(f"The state '{name}' has no next value. Add s.next({name}=...).")
+    chains = [noise for noise in trace.noises if noise.kind == "markov"]
+    trace.noises = [conditioned(noise, chains) for noise in trace.noises]
     return trace
 
 
@@ -232,6 +267,29 @@ def record_terminal(function: Callable[..., Any], last: Trace) -> Trace:
     what = f"The terminal cost, called with {', '.join(f'{name}=...' for name in states)},"
     user_code.run(lambda: stage.cost(function(**states)), what)
     return stage._trace
+
+
+def record_final(function: Callable[..., Any], last: Trace) -> Trace:
+    """Return the last stage's domain, with the constraints that `function` puts on the end."""
+    stage = Stage(0)
+    states = {name: last.leaves[name] for name in last.states}
+    stage._trace = final = Trace(
+        states, last.states, domain=[*last.domain], names={**last.names}, frozen=[*last.frozen]
+    )
+
+    def declare() -> None:
+        given = function(**states)
+        several = isinstance(given, Iterable) and not isinstance(given, str | cp.Expression)
+        for constraint in given if several else [given]:
+            if not isinstance(constraint, cp.Constraint | list | tuple):
+                raise ModelError(
+                    f"final must return constraints such as [level >= 50]: got {show(constraint)}. "
+                    "A cost of the final state goes in terminal=."
+                )
+            stage.require(constraint)
+
+    user_code.run(declare, f"final, called with {', '.join(f'{name}=...' for name in states)},")
+    return replace(final, domain=final.domain + final.constraints, constraints=[])
 
 
 def show(term: object) -> str:

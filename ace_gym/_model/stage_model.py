@@ -10,7 +10,7 @@ from ace_gym._model.compile import Recipe, compile_stage
 from ace_gym._model.convexity import check_convexity
 from ace_gym._model.domain import ROUNDING, Domain
 from ace_gym._model.layout import Layout
-from ace_gym._model.noise import Outcomes
+from ace_gym._model.noise import Grid, Outcomes
 from ace_gym._model.program import Program
 from ace_gym._model.signature import Signature, signature
 
@@ -41,17 +41,23 @@ class StageModel:
         self.observed = self.seen.count // self.modes
         # The probabilities of the observed and the hidden outcomes, with one row per mode.
         self.observed_chances = self.seen.probabilities.reshape(self.modes, self.observed)
-        self.hidden_chances = np.tile(self.hidden.probabilities, (self.modes, 1))
+        self.hidden_chances = np.tile(
+            self.hidden.chances, (self.modes // len(self.hidden.chances), 1)
+        )
         check_convexity(trace, {noise.name: noise.values for noise in self.noises})
-        self.program = compile_stage(recipe, self.seen, self.hidden)
+        self.program = compile_stage(recipe, self._grid())
 
     @cached_property
     def signature(self) -> Signature:
-        return signature(self._recipe, self.seen, self.hidden)
+        return signature(self._recipe, self.seen, self.hidden, self._grid())
+
+    def _grid(self) -> Grid:
+        return Grid.of(self.seen, self.hidden, np.arange(self.modes).repeat(self.observed))
 
     def match_seen(self, values: Floats, modes: Ints, spans: Floats | float = 1e-300) -> Ints:
         """Return each row's place in `seen`, allowing for float32, or -1 for an unlisted one.
 
+        An outcome that cannot happen in its mode is unlisted, as the program lacks its data.
         `spans` are the ranges that the entries were scaled to, if they were.
         """
         if self.observed == 1:
@@ -67,14 +73,24 @@ class StageModel:
         for start in range(0, len(values), step):
             part = slice(start, start + step)
             miss = (abs(self.seen.values[candidates[part]] - values[part, None]) / size).max(axis=2)
+            miss[self.seen.probabilities[candidates[part]] == 0] = np.inf
             best = miss.argmin(axis=1)[:, None]
             close = np.take_along_axis(miss, best, axis=1) <= ROUNDING
             places[part] = np.where(close, np.take_along_axis(candidates[part], best, 1), -1)[:, 0]
         return places
 
-    def pinned(self, seen: Floats, hidden: Floats | None = None) -> Program:
-        """Compile the stage for noise values that need not be among its outcomes."""
+    def pinned(
+        self, seen: Floats, hidden: Floats | None = None, mode: int | None = None
+    ) -> Program:
+        """Compile the stage for noise values that need not be among its outcomes.
+
+        `mode` sets the chances of the hidden outcomes. By default it is the one nearest to `seen`.
+        """
         tables = self.seen.only(seen), self.hidden if hidden is None else self.hidden.only(hidden)
         named = {n: v for table in tables for n, v in table.layout.unpack(table.values).items()}
         check_convexity(self._recipe.trace, named)
-        return compile_stage(self._recipe, *tables)
+        if mode is None:
+            mode = 0
+            for chain in self.chains:
+                mode = mode * len(chain.values) + int(chain.nearest(named[chain.name].ravel())[0])
+        return compile_stage(self._recipe, Grid.of(*tables, np.array([mode])))
