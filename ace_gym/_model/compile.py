@@ -32,6 +32,16 @@ class Recipe(NamedTuple):
 
 def compile_stage(recipe: Recipe, grid: Grid) -> Program:
     """Return the scaled program of a stage whose terms are known to be convex."""
+    bounds = {name: recipe.following.states[name] for name in recipe.states.shapes}
+    box = Layout("state", bounds)
+    return rescale(physical_program(recipe, grid, *box_scale(box.low, box.high)))
+
+
+def physical_program(recipe: Recipe, grid: Grid, offset: np.ndarray, scale: np.ndarray) -> Program:
+    """Return the program in the user's units, but for a next state with this offset and scale.
+
+    Its states and actions may have infinite bounds.
+    """
     trace, following = recipe.trace, recipe.following
     reader = ConicReader()
     bind_declared(reader, recipe, grid)
@@ -58,8 +68,6 @@ def compile_stage(recipe: Recipe, grid: Grid) -> Program:
         bind_states(reader, recipe.terminal, moved)
         terminal = _total_cost(reader, recipe.terminal, Role.TERMINAL).times(recipe.discount)
 
-    box = Layout("state", {name: following.states[name] for name in moved})
-    offset, scale = box_scale(box.low, box.high)
     scaled_next = _less(forms.join(list(moved.values())), offset).times(1 / scale)
     names = trace.names | following.names
     return _assemble(reader, cost, terminal, scaled_next, grid.chances, names)
@@ -73,7 +81,7 @@ def compile_domain(trace: Trace, states: Layout) -> Program:
         with _reading(reader, Role.DOMAIN, constraint):
             reader.require(constraint)
     nothing = forms.constant(np.zeros(1))
-    return _assemble(reader, nothing, nothing, nothing, np.ones((1, 1)), trace.names)
+    return rescale(_assemble(reader, nothing, nothing, nothing, np.ones((1, 1)), trace.names))
 
 
 def bind_declared(reader: AffineReader, recipe: Recipe, grid: Grid) -> None:
@@ -149,7 +157,7 @@ def _assemble(
     chances: np.ndarray,
     names: dict[int, str],
 ) -> Program:
-    """Stack the forms into matrices with sorted columns, and scale them."""
+    """Stack the forms into matrices with sorted columns."""
     columns = reader.columns
     linear = [m for m in reader.memberships if m.cone in ("zero", "nonneg")]
     curved = [m for m in reader.memberships if m.cone not in ("zero", "nonneg")]
@@ -182,7 +190,7 @@ def _assemble(
     sources, origin = _sources(memberships)
     known = [columns.tables[column] for column in order[kinds < Kind.STATE]]
     forms.check_size((*np.broadcast_shapes(*(table.shape for table in known)), len(known)))
-    program = Program(
+    return Program(
         edges=tuple(np.searchsorted(kinds, np.arange(len(Kind) + 1)).tolist()),
         known=np.stack(np.broadcast_arrays(*known), axis=2),
         probabilities=chances[0],
@@ -202,8 +210,9 @@ def _assemble(
         limits=np.array([m.limits for m in memberships], dtype=bool)[owner],
         origin=origin[owner],
         sources=sources,
+        names=tuple(names.get(id(source)) for source in sources),
+        by_seen=chances if len(chances) > 1 else None,
     )
-    return rescale(program)
 
 
 def _sources(memberships: list[Membership]) -> tuple[tuple[object, ...], np.ndarray]:

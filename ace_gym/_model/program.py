@@ -30,7 +30,7 @@ class Program:
 
     edges: tuple[int, ...]  # the columns of kind k run from edges[k] to edges[k + 1]
     known: Floats  # (seen, hidden, edges[STATE]): the leading entries of v in each outcome
-    probabilities: Floats  # of the hidden outcomes
+    probabilities: Floats  # of the hidden outcomes, in the first mode: see `chances`
     low: Floats
     high: Floats
     offset: Floats
@@ -47,6 +47,8 @@ class Program:
     limits: Bools  # the rows that can rule out an action
     origin: Ints  # each row's index into `sources`
     sources: tuple[object, ...]
+    names: tuple[str | None, ...] = ()  # the name that `require` gave each of `sources`
+    by_seen: Floats | None = None  # (seen, hidden) chances, where they depend on the mode
 
     @property
     def width(self) -> int:
@@ -55,7 +57,7 @@ class Program:
     @property
     def chances(self) -> Floats:
         """The hidden outcomes' probabilities, with a seen outcome axis like the other arrays'."""
-        return self.probabilities[None]
+        return self.probabilities[None] if self.by_seen is None else self.by_seen
 
     @property
     def dense_solvable(self) -> bool:

@@ -64,6 +64,41 @@ def test_a_reward_is_a_cost_with_the_other_sign():
     assert difference(gain, tank(lambda s, level, use: s.cost(-(cp.sqrt(use) + 1)))) is None
 
 
+def test_names_reach_the_rows_and_keep_stages_apart():
+    def change(s, level, use):
+        limit = use <= level
+        s.require(limit, name=f"limit {s.t}")
+        s.require([limit], name="again")
+        s.require(use >= 1)
+
+    for t, stage in enumerate(compiled(tank(change)).stages):
+        assert stage.program.names[:3] == (f"limit {t}", "again", None)
+
+
+@pytest.mark.parametrize("observed", [False, True])
+def test_chances_follow_the_chain_that_is_named(observed):
+    rows = np.array([[0.5, 0.5, 0], [0, 0.25, 0.75]])
+
+    def change(s, level, use):
+        s.require(use <= s.noise("rain", [1, 2, 3], rows, observed=observed, given="sky"))
+        s.markov("sky", [0, 0], WEATHER)
+        s.markov("price", [1, 2, 3], np.eye(3))
+
+    stage = compiled(tank(change)).stages[0]
+    chances = stage.observed_chances if observed else stage.hidden_chances
+    assert np.array_equal(chances, rows.repeat(3, axis=0))
+    rain = (stage.program.known * stage.program.scale[: stage.program.edges[3]])[..., 1]
+    assert rain.reshape(6, 3)[[0, 5]].tolist() == [[1, 2, 1], [3, 2, 3]]
+    if observed:
+        assert stage.match_seen(np.array([[0, 1, 2.0], [0, 1, 3]]), np.zeros(2, int)).tolist() == [
+            1,
+            -1,
+        ]
+    else:
+        assert np.array_equal(stage.program.chances, chances)
+        assert np.array_equal(stage.pinned(np.array([0, 1.5]), mode=3).chances, rows[1:])
+
+
 def by_mode(rows, initial=0, **options):
     def change(s, level, use):
         s.markov("sky", [0, 1], WEATHER, initial)
