@@ -8,25 +8,24 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression, multiply
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.atom import Atom
 from scipy import sparse
 
 from ace_gym._arrays import Floats
 from ace_gym._errors import ModelError
 from ace_gym._model import forms
 from ace_gym._model.forms import Columns, Form
-from ace_gym._model.snapshot import settings
+from ace_gym._model.internals import (
+    AddExpression,
+    AffAtom,
+    Atom,
+    DivExpression,
+    MulExpression,
+    NegExpression,
+    multiply,
+    rearranges,
+    settings,
+)
 from ace_gym._model.stage import show
-
-# Atoms that only move entries about. Any other affine atom takes the general, slower route.
-_REARRANGING = {
-    *("index", "special_index", "Promote", "broadcast_to", "reshape", "transpose"),
-    *("Hstack", "Vstack", "Concatenate"),
-}
 
 
 def dense(value: Any) -> Floats:
@@ -93,7 +92,7 @@ class AffineReader:
             return forms.add(args, atom.shape)
         if isinstance(atom, NegExpression):
             return args[0].times(-1.0)
-        if type(atom).__name__ in _REARRANGING:
+        if rearranges(atom):
             joined = forms.join(args)
             order = np.arange(joined.shape[0], dtype=float)
             parts = np.split(order, np.cumsum([arg.size for arg in atom.args])[:-1])

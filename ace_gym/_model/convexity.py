@@ -6,14 +6,10 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.affine.binary_operators import MulExpression
-from cvxpy.atoms.atom import Atom
 
 from ace_gym._arrays import Floats
 from ace_gym._errors import ModelError
-from ace_gym._model.snapshot import settings
+from ace_gym._model.internals import AddExpression, AffAtom, Atom, MulExpression, settings
 from ace_gym._model.stage import Trace, show
 
 Tables = dict[str, Floats]

@@ -2,31 +2,22 @@
 
 import hashlib
 import pickle
-import re
 from collections.abc import Iterable
 from itertools import dropwhile
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.atom import Atom
 
 from ace_gym._arrays import Floats
 from ace_gym._model.affine import AffineReader, apply, dense
 from ace_gym._model.compile import Recipe, bind_declared, bind_states
 from ace_gym._model.forms import Form, Kind
+from ace_gym._model.internals import Atom, attributes, needs_symmetry, settings
 from ace_gym._model.noise import Grid, Outcomes
-from ace_gym._model.snapshot import settings
 from ace_gym._model.stage import Trace
 
 Signature = dict[str, Floats]
-
-_INCIDENTAL = re.compile("^(id|constr_id|dual_variables|_expr)$|cache")
-# The values of these atoms mean nothing at a matrix that is not symmetric.
-_SYMMETRIC = {
-    *("QuadForm", "MatrixFrac", "lambda_max", "lambda_sum_largest", "log_det", "tr_inv"),
-    *("von_neumann_entr", "quantum_rel_entr"),
-}
 
 
 def digest(trace: Trace) -> bytes:
@@ -60,9 +51,7 @@ def digest(trace: Trace) -> bytes:
             sha.update(f"again{numbered[id(item)]}".encode())
         elif isinstance(item, cp.Expression | cp.Constraint):
             numbered[id(item)] = len(numbered)
-            # All of its attributes: get_data leaves some out, such as the keepdims of norm1.
-            kept = [pair for pair in vars(item).items() if not _INCIDENTAL.search(pair[0])]
-            pending += [type(item).__name__, kept]
+            pending += [type(item).__name__, attributes(item)]
         else:
             sha.update(pickle.dumps(item))
     return sha.digest()
@@ -103,7 +92,7 @@ def signature(recipe: Recipe, seen: Outcomes, hidden: Outcomes, grid: Grid) -> S
 def same_numbers(first: Floats, second: Floats) -> bool:
     """Compare two parts of signatures, allowing for another library's last digits."""
     return first.shape == second.shape and np.allclose(
-        first, second, rtol=1e-11, atol=1e-15, equal_nan=True
+        first, second, rtol=1e-11, atol=0, equal_nan=True
     )
 
 
@@ -128,7 +117,7 @@ class _Describer(AffineReader):
 
     def nonlinear(self, atom: Atom, args: list[Form]) -> Form:
         # Points of several sizes tell apart atoms that agree on part of their domain.
-        symmetric = type(atom).__name__ in _SYMMETRIC
+        symmetric = needs_symmetry(atom)
         unit = [_patternless(arg.shape, i, symmetric) for i, arg in enumerate(atom.args)]
         for size in (4e-6, 0.4, 4.0, 4e3, 4e8, 4e14, -4.0, -4e8):
             try:

@@ -9,8 +9,8 @@ from copy import deepcopy
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
-from cvxpy.atoms.affine.index import special_index
+
+from ace_gym._model.internals import fix_index, holds_mutable, settings
 
 
 def snapshot(term: Any, freeze: Callable[[cp.Parameter], cp.Parameter]) -> Any:
@@ -30,20 +30,9 @@ def snapshot(term: Any, freeze: Callable[[cp.Parameter], cp.Parameter]) -> Any:
             pending += waiting
         elif isinstance(node, cp.Parameter):
             copies[id(node)] = freeze(node)
-        elif _holds_mutable(node) or any(copies[id(part)] is not part for part in parts):
-            copy = copies[id(node)] = deepcopy(node, copies)
-            if isinstance(copy, special_index):  # take the index as it was when it was applied
-                copy.key = np.unravel_index(copy._select_mat, copy.args[0].shape, order="F")
+        elif holds_mutable(node) or any(copies[id(part)] is not part for part in parts):
+            copies[id(node)] = deepcopy(node, copies)
+            fix_index(copies[id(node)])
         else:
             copies[id(node)] = node
     return copies[id(term)]
-
-
-def settings(node: Any) -> list[cp.Expression]:
-    """Return the expressions that a node holds beside its arguments, as the M of huber."""
-    return [each for each in node.get_data() or () if isinstance(each, cp.Expression)]
-
-
-def _holds_mutable(node: Any) -> bool:
-    data = node.get_data() or ()
-    return isinstance(node, special_index) or any(isinstance(x, list | np.ndarray) for x in data)
