@@ -9,12 +9,25 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression, multiply
 from cvxpy.atoms.affine.index import special_index
+from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.reductions import Dcp2Cone
 
 __all__ = [
-    *("AddExpression", "AffAtom", "Atom", "Dcp2Cone", "DivExpression", "MulExpression"),
-    *("NegExpression", "QuadForm", "multiply"),
+    "AddExpression",
+    "AffAtom",
+    "Atom",
+    "Dcp2Cone",
+    "DivExpression",
+    "MulExpression",
+    "NegExpression",
+    "QuadForm",
+    "multiply",
 ]
 
 # Atoms that only move entries about.
