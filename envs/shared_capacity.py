@@ -100,7 +100,7 @@ class _Factory:
         demand = s.noise("demand", self.demand[s.t % _MONTHS])
         sold = s.recourse("sold", low=0, shape=len(self.means))
         left = stock + make - sold
-        s.require(cp.sum(make) <= self.capacity, name="capacity")
+        s.require(cp.sum(make) <= self.capacity)
         s.require(stock + make <= _SHELF * self.means, sold <= demand, left >= 0)
         s.cost(self.penalty @ (demand - sold) + self.holding @ left)
         s.next(stock=left)

@@ -11,6 +11,11 @@ SUMMARIES = {
     "EnergyStorage": "Trade a grid battery at Markov prices.",
     "HydroValley": "Release water from a cascade of reservoirs over a year.",
     "LinearQuadratic": "Steer a noisy linear system at quadratic cost.",
+    "DualSourcing": "Order from a slow cheap supplier and a fast dear one.",
+    "SharedCapacity": "Divide a factory's capacity among products with seasonal demand.",
+    "Portfolio": "Invest an endowment and pay out of it, with market impact.",
+    "Hydrothermal": "Run four regions' reservoirs, thermal plants and lines for a year.",
+    "Regulator": "Cool a ring of machines through bursts of heat, with limited coolers.",
 }
 
 
