@@ -100,7 +100,9 @@ class _Grid:
         slopes = np.hstack(prices)
         plants = np.outer(data["thermal_capacity"], np.arange(blocks + 1) / blocks)
         unmet = data["demand"][..., None] * data["deficit_shares"][:-1].cumsum()
-        kinks = np.dstack([np.broadcast_to(plants, (_MONTHS, *plants.shape)), plants[:, -1:] + unmet])
+        kinks = np.dstack(
+            [np.broadcast_to(plants, (_MONTHS, *plants.shape)), plants[:, -1:] + unmet]
+        )
         drops = (np.diff(slopes) * kinks).cumsum(axis=2)
         return slopes, np.dstack([np.zeros((_MONTHS, count)), -drops])
 

@@ -1,9 +1,9 @@
 """Tunes the numbers of a simple rule by simulation.
 
-The search is an evolution strategy. Each round draws directions in the space of parameters, and
-plays one episode a little way along each and the same episode a little way against it. The
-differences estimate the gradient of the expected cost, smoothed enough to see past thresholds and
-kinks, and Adam follows it. All episodes of a round are played side by side.
+The search is Kiefer and Wolfowitz's. Each round nudges every parameter in turn, and plays one
+episode with it a little higher and the same episode with it a little lower. The differences
+estimate the gradient of the expected cost, smoothed enough to see past thresholds and kinks, and
+Adam follows it. All episodes of a round are played side by side.
 """
 
 from collections.abc import Callable, Mapping
@@ -21,7 +21,7 @@ PAIRS = 256  # of episodes in a round
 _FIRST_SEED, _POOL = 2**29, 8192
 _POOL_NUMBERS = 20_000_000  # the most noise held at once
 # Both shrink geometrically from the first figure to the second, in units of a parameter's scale.
-_REACH, _STEP = (0.15, 0.015), (0.05, 0.002)
+_REACH, _STEP = (0.15, 0.015), (0.035, 0.002)
 _MOMENTUM, _MEMORY = 0.9, 0.99  # Adam's
 
 
@@ -73,17 +73,22 @@ def search(form: Form, space: Space, mechanics: Mechanics, rounds: int, seed: in
     first = _FIRST_SEED + seed * _POOL % _FIRST_SEED
     pool, rng = mechanics.episodes(range(first, first + count)), np.random.default_rng(seed)
     schedule = zip(np.geomspace(*_REACH, rounds), np.geomspace(*_STEP, rounds), strict=True)
-    for done, (reach, step) in enumerate(schedule, 1):
-        directions = rng.standard_normal((PAIRS, space.size))
-        points = point + reach * np.vstack([directions, -directions])
+    entries, updates = np.arange(PAIRS), np.zeros(space.size)
+    for reach, step in schedule:
+        entries = (entries + PAIRS) % space.size
+        nudges = np.zeros((PAIRS, space.size))
+        nudges[np.arange(PAIRS), entries] = reach
+        points = point + np.vstack([nudges, -nudges])
         episodes = np.tile(rng.integers(count, size=PAIRS), 2)
-        along, against = _costs(form, space, mechanics, points, pool, episodes).reshape(2, -1)
-        # Early rounds' gradients can be a thousand times the later ones, and only shapes matter.
-        gradient = (along - against) @ directions / (np.linalg.norm(along - against) or 1.0)
-        mean += (1 - _MOMENTUM) * (gradient - mean)
-        square += (1 - _MEMORY) * (gradient**2 - square)
-        size = np.sqrt(square / (1 - _MEMORY**done)) + 1e-12
-        point -= step * mean / (1 - _MOMENTUM**done) / size
+        up, down = _costs(form, space, mechanics, points, pool, episodes).reshape(2, -1)
+        tries = np.bincount(entries, minlength=space.size)
+        at = np.flatnonzero(tries)
+        slopes = np.bincount(entries, (up - down) / reach, space.size)[at] / tries[at]
+        updates[at] += 1
+        mean[at] += (1 - _MOMENTUM) * (slopes - mean[at])
+        square[at] += (1 - _MEMORY) * (slopes**2 - square[at])
+        size = np.sqrt(square[at] / (1 - _MEMORY ** updates[at])) + 1e-300
+        point[at] -= step * mean[at] / (1 - _MOMENTUM ** updates[at]) / size
     return point
 
 

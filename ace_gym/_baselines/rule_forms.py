@@ -24,22 +24,45 @@ def fixed_schedule(mechanics: Mechanics) -> Form:
 
 def _linear_release(mechanics: Mechanics) -> Form:
     """A schedule of releases, corrected in proportion to the storage and the inflows."""
-    actions, inputs = mechanics.codec.action_size, mechanics.codec.size - 1
+    parameters, linear = _linear_in_observation(mechanics)
 
     def decide(values: Values, t: int, states: Floats, modes: Ints, seen: Floats) -> Floats:
-        observed = mechanics.codec.encode(t, states, modes, seen)[:, :inputs] - centre
-        gain = values["gain"].reshape(-1, actions, inputs)
-        scaled = values["scaled_action"] + (gain @ observed[..., None])[..., 0]
-        return mechanics.codec.stages[t].actions.decode(scaled)
+        return mechanics.codec.stages[t].actions.decode(linear(values, t, states, modes, seen))
 
-    sample = mechanics.episodes(range(64))
-    centre = mechanics.codec.encode(0, sample.starts, *mechanics.noise(sample, 0)[:2])
-    centre = centre[:, :inputs].mean(axis=0)
-    parameters = {
-        "scaled_action": Parameter(np.zeros(actions), 0.3, True),
-        "gain": Parameter(np.zeros(actions * inputs), 0.4),
-    }
     return Form("Linear decision rule", parameters, decide)
+
+
+def _linear_dispatch(mechanics: Mechanics) -> Form:
+    """Thermal output and flows follow a linear rule within their limits. Water covers the rest."""
+    grid, (parameters, linear) = mechanics.system, _linear_in_observation(mechanics)
+    plants, demand = grid.data["thermal_capacity"], grid.data["demand"]
+
+    def decide(values: Values, t: int, states: Floats, modes: Ints, seen: Floats) -> Floats:
+        scaled = linear(values, t, states, modes, seen).clip(-1, 1)
+        flow = mechanics.codec.stages[t].actions.decode(scaled)[:, len(plants) :]
+        thermal = plants * (1 + scaled[:, : len(plants)]) / 2
+        return np.hstack([demand[t % len(demand)] - thermal - flow @ grid.imports, flow])
+
+    return Form("Linear decision rule", parameters, decide)
+
+
+def _linear_in_observation(mechanics: Mechanics) -> tuple[dict[str, Parameter], Callable]:
+    """Return the parameters of `intercept[t] + gain @ observation`, and that function."""
+    outputs, inputs = mechanics.codec.action_size, mechanics.codec.size - 1
+    sample = mechanics.episodes(range(64))
+    first = mechanics.codec.encode(0, sample.starts, *mechanics.noise(sample, 0)[:2])
+    centre = first[:, :inputs].mean(axis=0)
+
+    def linear(values: Values, t: int, states: Floats, modes: Ints, seen: Floats) -> Floats:
+        observed = mechanics.codec.encode(t, states, modes, seen)[:, :inputs] - centre
+        gain = values["gain"].reshape(-1, outputs, inputs)
+        return values["intercept"] + (gain @ observed[..., None])[..., 0]
+
+    parameters = {
+        "intercept": Parameter(np.zeros(outputs), 0.4, True),
+        "gain": Parameter(np.zeros(outputs * inputs), 0.8),
+    }
+    return parameters, linear
 
 
 def _base_stock(mechanics: Mechanics) -> Form:
@@ -196,6 +219,6 @@ TEXTBOOK: dict[str, Callable[[Mechanics], Form]] = {
     "ace/DualSourcing-v0": _capped_dual_index,
     "ace/SharedCapacity-v0": _base_stock,
     "ace/Portfolio-v0": _fixed_mix,
-    "ace/Hydrothermal-v0": _linear_release,
+    "ace/Hydrothermal-v0": _linear_dispatch,
     "ace/Regulator-v0": _lqr_with_offset,
 }

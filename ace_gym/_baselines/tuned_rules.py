@@ -79,7 +79,10 @@ class FixedSchedule(_TunedRule):
     """
 
     def __init__(
-        self, problem_or_env: Problem | gym.Env[Any, Any], seed: int = 0, episodes: int | None = None
+        self,
+        problem_or_env: Problem | gym.Env[Any, Any],
+        seed: int = 0,
+        episodes: int | None = None,
     ) -> None:
         super().__init__(problem_or_env, fixed_schedule, seed, episodes, by_stage=True)
 
