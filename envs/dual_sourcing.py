@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, ClassVar
 
 import cvxpy as cp
 import numpy as np
-from numpy.typing import ArrayLike
-
-from ace_gym import Stage
 from ace_gym.envs import Floats, Ints, TaskEnv
 from ace_gym.envs.arguments import MOST_STATES, distribution, number, numbers, positive, whole
 from ace_gym.envs.drawing import BLUE, GREEN, ORANGE, RED, Episode, Panel, Picture, curves, tanks
+from numpy.typing import ArrayLike
+
+from ace_gym import Stage
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

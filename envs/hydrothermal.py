@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, ClassVar
 
 import cvxpy as cp
 import numpy as np
-from numpy.typing import ArrayLike
-
-from ace_gym import Stage
 from ace_gym.envs import Floats, Ints, TaskEnv
 from ace_gym.envs.arguments import number, numbers, whole
 from ace_gym.envs.drawing import BLUE, COLORS, GREY, RED, Curve, Episode, Panel, Picture, tanks
 from ace_gym.envs.scenarios import standard_normals
+from numpy.typing import ArrayLike
+
+from ace_gym import Stage
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

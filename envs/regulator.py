@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, ClassVar
 
 import cvxpy as cp
 import numpy as np
-
-from ace_gym import Stage
 from ace_gym.envs import Floats, Ints, TaskEnv
 from ace_gym.envs.arguments import number, positive, whole
 from ace_gym.envs.drawing import BLUE, GREY, RED, Curve, Episode, Panel, Picture, curves
+
+from ace_gym import Stage
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

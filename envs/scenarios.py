@@ -1,9 +1,8 @@
 """A few joint outcomes that stand for many independent random numbers."""
 
 import numpy as np
-from scipy.stats import norm
-
 from ace_gym.envs import Floats
+from scipy.stats import norm
 
 
 def stratified_uniforms(count: int, size: int) -> Floats:

@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, ClassVar
 
 import cvxpy as cp
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy.stats import gamma
-
-from ace_gym import Stage
 from ace_gym.envs import Floats, Ints, TaskEnv
 from ace_gym.envs.arguments import number, numbers, positive, whole
 from ace_gym.envs.drawing import BLUE, GREEN, GREY, ORANGE, Curve, Episode, Panel, Picture, tanks
 from ace_gym.envs.projections import share_budget
 from ace_gym.envs.scenarios import stratified_uniforms
+from numpy.typing import ArrayLike
+from scipy.stats import gamma
+
+from ace_gym import Stage
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
