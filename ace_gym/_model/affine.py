@@ -4,14 +4,18 @@ CVXPY's own compiler would run once per outcome wherever noise multiplies noise,
 which of the user's constraints a row came from.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from math import prod
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from ace_gym import _limits
 from ace_gym._arrays import Floats
-from ace_gym._errors import ModelError
+from ace_gym._errors import AceError, ModelError
 from ace_gym._model import forms
 from ace_gym._model.forms import Columns, Form
 from ace_gym._model.internals import (
@@ -29,6 +33,8 @@ from ace_gym._model.stage import show
 
 
 def dense(value: Any) -> Floats:
+    if sparse.issparse(value):
+        _limits.check(prod(value.shape), _limits.COEFFICIENTS, "The size of a matrix", "Shrink it.")
     array = value.toarray() if sparse.issparse(value) else np.asarray(value)
     if np.iscomplexobj(array):
         raise ModelError("Complex numbers are not supported. Model the two parts separately.")
@@ -38,6 +44,18 @@ def dense(value: Any) -> Floats:
 def apply(atom: Atom, *values: Floats) -> Floats:
     """Return an atom's value at these arguments."""
     return dense(atom.numeric(list(values))).reshape(atom.shape)
+
+
+@contextmanager
+def _naming(atom: Atom) -> Iterator[None]:
+    """Say which atom CVXPY or NumPy could do nothing with."""
+    try:
+        yield
+    except (AceError, RecursionError, Warning):
+        raise
+    except Exception as error:
+        reason = " ".join(str(error).split()) or type(error).__name__
+        raise ModelError(f"{show(atom)} cannot be read: {reason}") from error
 
 
 class AffineReader:
@@ -67,7 +85,8 @@ class AffineReader:
             elif unread := [arg for arg in top.args if id(arg) not in self._read]:
                 pending += reversed(unread)
             else:
-                self.bind(top, self._atom(top, [self._read[id(arg)][1] for arg in top.args]))
+                with _naming(top):
+                    self.bind(top, self._atom(top, [self._read[id(arg)][1] for arg in top.args]))
         return self._read[id(node)][1]
 
     def leaf(self, node: cp.Expression) -> Form:
@@ -88,6 +107,9 @@ class AffineReader:
                 )
 
     def _atom(self, atom: Atom, args: list[Form]) -> Form:
+        if atom.size == 0:  # it involves no variable, so the atoms above it are plain numbers
+            return forms.constant(np.empty(atom.shape))
+        forms.check_size((max((arg.data.shape[2] for arg in args), default=1), atom.size))
         if isinstance(atom, AddExpression):
             return forms.add(args, atom.shape)
         if isinstance(atom, NegExpression):
@@ -136,11 +158,12 @@ class AffineReader:
 
         def matrix(*fixed: Floats) -> Floats:
             # The first row is the value at zero; the others are the change per unit of each entry.
-            rows = np.array([value(point, fixed) for point in np.eye(size + 1, size, -1)])
+            rows = np.array([value(np.eye(1, size, i)[0], fixed) for i in range(-1, size)])
             rows[1:] -= rows[0]
             return rows
 
         size = variable.shape[0]
+        forms.check_size((size + 1, atom.size))
         table = forms.per_outcome(matrix, tables)
         slopes = forms.squeezed(table[:, :, 1:])
         grid = np.broadcast_shapes(variable.data.shape[:2], slopes.shape[:2])

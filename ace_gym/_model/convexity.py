@@ -70,7 +70,7 @@ def _may_leave_domain(term: Any) -> bool:
     pending, seen = [term], {id(term)}
     while pending:
         node = pending.pop()
-        curved = isinstance(node, Atom) and not isinstance(node, AffAtom)
+        curved = isinstance(node, Atom) and not isinstance(node, AffAtom) and node.size > 0
         known = curved and all(setting.value is not None for setting in settings(node))
         if known and node.is_constant() and node.domain:
             return True

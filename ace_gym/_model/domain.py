@@ -17,6 +17,7 @@ from ace_gym._model.stage import Trace, show
 
 # How far outside its domain, as a share of its size, a state is still taken for a rounded one.
 ROUNDING = 1e-6
+_ARITHMETIC = 1e-14  # the same, for a state that only went through sums of doubles
 
 
 class Domain:
@@ -63,10 +64,15 @@ class Domain:
         box = [np.column_stack([-self.low, unit]), np.column_stack([self.high, -unit])]
         return np.vstack([*box, self.faces])
 
-    def violation(self, state: Floats) -> str | None:
-        """Return the condition that a physical state breaks by more than rounding, if any."""
+    def violation(self, state: Floats, written: bool = False) -> str | None:
+        """Return the condition that a physical state breaks by more than rounding, if any.
+
+        A state that a user has `written` down was never scaled, so loose bounds excuse nothing.
+        """
         layout = self.states
         slack = ROUNDING * np.maximum(self.scale, abs(self.offset))
+        if written:
+            slack = ROUNDING * abs(state) + _ARITHMETIC * (layout.high - layout.low)
         outside = ~((state >= layout.low - slack) & (state <= layout.high + slack))
         if outside.any():
             i = int(outside.argmax())
@@ -100,5 +106,5 @@ class Domain:
                     misses.append(np.inf)
                     continue
                 numeric = constraint.copy([cp.Constant(value) for value in values])
-                misses.append(np.max(numeric.violation()))
+                misses.append(np.max(numeric.violation(), initial=0))
         return np.array(misses)

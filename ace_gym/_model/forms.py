@@ -48,6 +48,7 @@ class Form:
 
     def take(self, positions: np.ndarray) -> "Form":
         """Return the entries at `positions` of the flattened array."""
+        check_size(self.data.shape[:3] + positions.shape)
         return replace(self, data=self.flat().data[..., positions])
 
     def times(self, factor: Floats | float) -> "Form":
@@ -78,7 +79,7 @@ def check_size(shape: Shape) -> None:
         prod(shape),
         _limits.COEFFICIENTS,
         "The number of coefficients",
-        "Use fewer outcomes of the noise that multiplies variables, or fewer variables.",
+        "Use smaller arrays, or fewer outcomes of the noise that multiplies variables.",
     )
 
 
@@ -173,6 +174,7 @@ class Columns:
         total = form.data[:, :, 0]
         for column in np.flatnonzero(form.flat().data[:, :, 1:].any(axis=(0, 1, 3))) + 1:
             table = self.tables[int(column)]
+            check_size(np.broadcast_shapes(total.shape[:2], table.shape) + form.shape)
             total = total + form.data[:, :, column] * table.reshape(
                 table.shape + (1,) * len(form.shape)
             )

@@ -5,6 +5,9 @@ supported and on the newest.
 """
 
 import re
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import cvxpy as cp
@@ -41,6 +44,10 @@ _SYMMETRIC = {
     *("von_neumann_entr", "quantum_rel_entr"),
 }
 _INCIDENTAL = re.compile("^(id|constr_id|dual_variables|_expr)$|cache")
+
+_PRIORITY, _ABOVE_DATA_FRAMES = "__pandas_priority__", 5000
+_MARKING = threading.Lock()
+_MARKERS: list[None] = []  # one for each user's function that is running
 
 
 def name_of(node: object) -> str:
@@ -94,3 +101,22 @@ def fix_index(node: Any) -> None:
     """Make a copied node's index the one that it had when it was applied."""
     if isinstance(node, special_index):
         node.key = np.unravel_index(node._select_mat, node.args[0].shape, order="F")
+
+
+@contextmanager
+def ahead_of_pandas() -> Iterator[None]:
+    """Make pandas hand `series + expression` and the like to CVXPY, as NumPy does.
+
+    Otherwise pandas takes the expression for one number, and repeats the result in each row.
+    """
+    with _MARKING:
+        _MARKERS.append(None)
+        if len(_MARKERS) == 1 and _PRIORITY not in vars(cp.Expression):
+            setattr(cp.Expression, _PRIORITY, _ABOVE_DATA_FRAMES)
+    try:
+        yield
+    finally:
+        with _MARKING:
+            _MARKERS.pop()
+            if not _MARKERS and vars(cp.Expression).get(_PRIORITY) is _ABOVE_DATA_FRAMES:
+                delattr(cp.Expression, _PRIORITY)

@@ -19,7 +19,7 @@ def as_floats(value: ArrayLike, what: str) -> Floats:
         if np.iscomplexobj(value):
             raise TypeError
         array = np.array(value, dtype=float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise ModelError(
             f"{what} must be real numbers in a regular array: got {value!r}."
         ) from None

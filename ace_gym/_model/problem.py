@@ -1,8 +1,7 @@
 """A convex stochastic dynamic program."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -17,8 +16,8 @@ from ace_gym._model.compiled import CompiledProblem
 from ace_gym._model.convexity import check_convexity
 from ace_gym._model.domain import Domain
 from ace_gym._model.layout import Layout, Shape
-from ace_gym._model.signature import digest
-from ace_gym._model.stage import Stage, Trace, record, record_final, record_terminal
+from ace_gym._model.recording import blaming, record_all
+from ace_gym._model.stage import Stage, Trace, record_final, record_terminal
 from ace_gym._model.stage_model import StageModel
 from ace_gym._model.starts import first_modes, listed_starts, named_by_all, start_table
 
@@ -60,9 +59,9 @@ class Problem:
         count = _stage_count(horizon, period, endless)
         _check_ending(discount, endless, terminal, final)
         listed = listed_starts(starts)
-        traces = _record_all(stage, count, named_by_all(listed))
+        traces = record_all(stage, count, named_by_all(listed), endless)
         stages = _compile_all(traces, terminal, final, float(discount), endless)
-        with _in_stage(0):
+        with blaming("Stage 0"):
             states, chances = start_table(listed, start_probabilities, traces[0], stages[0].domain)
             modes = first_modes(stages[0].chains)
         self._compiled = CompiledProblem(stages, float(discount), endless, states, chances, modes)
@@ -103,17 +102,6 @@ def compiled(problem: Problem) -> CompiledProblem:
     return problem._compiled
 
 
-@contextmanager
-def _in_stage(t: int) -> Iterator[None]:
-    try:
-        yield
-    except ModelError as error:
-        error.args = (f"Stage {t}: {error}",)
-        raise
-    except RecursionError:
-        raise ModelError(f"Stage {t}: an expression is nested too deeply. Use vectors.") from None
-
-
 def _check_functions(stage: object, terminal: object, final: object) -> None:
     if not callable(stage):
         raise ModelError(f"stage must be a function of one ace.Stage: got {stage!r}.")
@@ -146,21 +134,6 @@ def _check_ending(discount: object, endless: bool, terminal: object, final: obje
         raise ModelError(f"An endless problem has no final state. Leave out {name}=.")
 
 
-def _record_all(
-    function: Callable[[Stage], object], horizon: int, start: Mapping[str, ArrayLike]
-) -> list[Trace]:
-    """Return each stage's trace. Equal stages share one, so periodic data compile once."""
-    distinct: dict[bytes, Trace] = {}
-    traces = []
-    for t in range(horizon):
-        with _in_stage(t):
-            trace = record(function, t, start)
-            if t == 0 and not trace.read_time:
-                return [trace] * horizon
-            traces.append(distinct.setdefault(digest(trace), trace))
-    return traces
-
-
 def _compile_all(
     traces: list[Trace],
     terminal_cost: Callable[..., Any] | None,
@@ -178,7 +151,7 @@ def _compile_all(
     domains: dict[Trace, Domain] = {}
     for t, trace in enumerate(traces):
         if trace not in domains:
-            with _in_stage(t):
+            with blaming(f"Stage {t}"):
                 _check_names(trace, traces[0], action_shapes, noise_shapes)
                 states = Layout("state", {name: trace.states[name] for name in traces[0].states})
                 _limits.check(states.size, _limits.STATES, "The state's size", "Aggregate it.")
@@ -194,7 +167,7 @@ def _compile_all(
         last = t == len(traces) - 1 and not endless
         following = (ending or trace) if last else traces[(t + 1) % len(traces)]
         key = (trace, following, terminal if last else None)
-        with _in_stage(t):
+        with blaming(f"Stage {t}"):
             if not last:
                 _check_transitions(trace, following)
             if key not in models:

@@ -10,6 +10,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from ace_gym import _limits
 from ace_gym._model.internals import fix_index, holds_mutable, settings
 
 
@@ -25,6 +26,8 @@ def snapshot(term: Any, freeze: Callable[[cp.Parameter], cp.Parameter]) -> Any:
         if id(node) in copies:
             pending.pop()
             continue
+        if isinstance(node, cp.Expression) and node.args:
+            _limits.check(node.size, _limits.COEFFICIENTS, "An expression's size", "Shrink it.")
         parts = [*node.args, *settings(node)]
         if waiting := [part for part in parts if id(part) not in copies]:
             pending += waiting

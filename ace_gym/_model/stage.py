@@ -1,7 +1,7 @@
 """The object that a stage function writes its model on."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from math import prod
 from typing import Any
@@ -129,7 +129,7 @@ class Stage:
             raise ModelError(f"A constraint's name must be a string: got {name!r}.")
         states = {id(self._trace.leaves[state]) for state in self._trace.states}
         for constraint in constraints:
-            if isinstance(constraint, list | tuple):
+            if isinstance(constraint, list | tuple | Iterator):
                 self.require(*constraint, name=name)
             elif not isinstance(constraint, cp.Constraint):
                 raise ModelError(
@@ -209,6 +209,13 @@ class Stage:
         if isinstance(value, list | tuple) and any(isinstance(v, cp.Expression) for v in value):
             value = cp.hstack(value)
         if not isinstance(value, cp.Expression):
+            if getattr(value, "dtype", None) == np.dtype(object) and any(
+                isinstance(entry, cp.Expression) for entry in np.asarray(value).flat
+            ):
+                raise ModelError(
+                    f"{what} is a NumPy or pandas array of expressions. Write np.dot(a, x) as "
+                    "a @ x, and join expressions with cp.hstack."
+                )
             return cp.Constant(as_floats(value, what))
         return self._taken(value)
 
@@ -318,7 +325,7 @@ def _bounds(
     if prod(shape) == 0:
         raise ModelError(f"'{name}' is empty: its shape is {shape}. Leave it out.")
     if finite and not (np.isfinite(lows).all() and np.isfinite(highs).all()):
-        raise ModelError(f"The bounds of '{name}' must be finite. Choose some that never bind.")
+        raise ModelError(f"The bounds of '{name}' must be finite.")
     if (lows > highs).any() or np.isposinf(lows).any() or np.isneginf(highs).any():
         raise ModelError(f"No value of '{name}' lies between low={lows} and high={highs}.")
     return np.broadcast_to(lows, shape), np.broadcast_to(highs, shape)

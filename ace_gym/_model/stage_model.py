@@ -25,7 +25,7 @@ class StageModel:
 
     def __init__(self, recipe: Recipe, domain: Domain, next_domain: Domain) -> None:
         trace = recipe.trace
-        self._recipe = recipe
+        self.recipe = recipe
         self.states, self.actions = recipe.states, recipe.actions
         self.domain, self.next_domain = domain, next_domain
         self.recourse = Layout("recourse", trace.recourse)
@@ -49,7 +49,7 @@ class StageModel:
 
     @cached_property
     def signature(self) -> Signature:
-        return signature(self._recipe, self.seen, self.hidden, self._grid())
+        return signature(self.recipe, self.seen, self.hidden, self._grid())
 
     def _grid(self) -> Grid:
         return Grid.of(self.seen, self.hidden, np.arange(self.modes).repeat(self.observed))
@@ -88,9 +88,9 @@ class StageModel:
         """
         tables = self.seen.only(seen), self.hidden if hidden is None else self.hidden.only(hidden)
         named = {n: v for table in tables for n, v in table.layout.unpack(table.values).items()}
-        check_convexity(self._recipe.trace, named)
+        check_convexity(self.recipe.trace, named)
         if mode is None:
             mode = 0
             for chain in self.chains:
                 mode = mode * len(chain.values) + int(chain.nearest(named[chain.name].ravel())[0])
-        return compile_stage(self._recipe, Grid.of(*tables, np.array([mode])))
+        return compile_stage(self.recipe, Grid.of(*tables, np.array([mode])))

@@ -51,7 +51,7 @@ def start_table(
             )
         chances = normalised(chances, "start_probabilities")
     for start in table[chances > 0]:
-        if broken := domain.violation(start):
+        if broken := domain.violation(start, written=True):
             raise ModelError(
                 f"the start {domain.states.describe(start)} is outside the domain, which "
                 f"requires {broken}. Move the initial value, or widen the domain."

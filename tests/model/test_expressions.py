@@ -129,12 +129,13 @@ def test_equal_stages_compile_once():
         s.cost((s.t % 2 if periodic else 1) * s.action("u", 0, 1))
         s.next(x=s.state("x", 0, 1, 0))
 
-    for periodic, runs, kinds in [(False, 1, 1), (True, 40, 3)]:
+    for periodic, horizon, kinds in [(False, 40_000, 1), (True, 40, 3)]:
         calls = []
         assert (
-            len(set(compiled(ace.Problem(partial(stage, periodic=periodic), 40)).stages)) == kinds
+            len(set(compiled(ace.Problem(partial(stage, periodic=periodic), horizon)).stages))
+            == kinds
         )
-        assert len(calls) == runs
+        assert len(calls) == 40 if periodic else len(calls) < 4000
 
 
 @pytest.mark.parametrize(
