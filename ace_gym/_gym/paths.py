@@ -48,9 +48,8 @@ class PathSampler:
         self.draws = (steps + model.endless, len(self.layout.shapes))
         places = np.resize([distinct[stage] for stage in model.stages], self.draws[0])
         first = model.stages[0].chains
-        joint = model.first_modes.reshape([len(chain.values) for chain in first])
         self._chains = {
-            chain.name: _Chain([s.chains[k] for s in distinct], places, _marginal(joint, k))
+            chain.name: _Chain([s.chains[k] for s in distinct], places, chain.first)
             for k, chain in enumerate(first)
         }
         self._others = {
@@ -114,20 +113,6 @@ def _thresholds(probabilities: Floats) -> Floats:
     return np.where(cumulative >= cumulative[..., -1:], 1.5, cumulative)
 
 
-def _marginal(joint: Floats, axis: int) -> Floats:
-    return np.moveaxis(joint, axis, 0).reshape(joint.shape[axis], -1).sum(axis=1)
-
-
-def _chances(stage: "StageModel", noise: Noise) -> Floats:
-    """Return a noise's probabilities: a row for each joint mode, or one if they do not differ."""
-    if noise.probabilities.ndim == 1:
-        return noise.probabilities[None]
-    alike = [each for each in stage.noises if each.kind == noise.kind]
-    joint = stage.hidden_chances if noise.kind == "hidden" else stage.observed_chances
-    shape = [len(each.values) for each in alike]
-    return np.array([_marginal(row.reshape(shape), alike.index(noise)) for row in joint])
-
-
 class _Independent:
     """One noise in all stages and modes. Distribution k has its function on [2k, 2k + 1]."""
 
@@ -135,7 +120,7 @@ class _Independent:
         tables, weights, counts = [], [], []
         for stage in stages:
             noise = next((noise for noise in stage.noises if noise.name == name), None)
-            chances = np.ones((1, 1)) if noise is None else _chances(stage, noise)
+            chances = np.ones((1, 1)) if noise is None else noise.chances
             table = np.zeros(size) if noise is None else noise.values
             tables += [table.reshape(-1, size)] * len(chances)
             weights += list(chances)
