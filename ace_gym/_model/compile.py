@@ -30,11 +30,14 @@ class Recipe(NamedTuple):
     final: Trace | None = None  # `following`, if it holds constraints that are for the end alone
 
 
-def compile_stage(recipe: Recipe, grid: Grid) -> Program:
-    """Return the scaled program of a stage whose terms are known to be convex."""
+def compile_stage(recipe: Recipe, grid: Grid, like: Program | None = None) -> Program:
+    """Return the scaled program of a stage whose terms are known to be convex.
+
+    Its actions are scaled as in `like`, if that is given.
+    """
     bounds = {name: recipe.following.states[name] for name in recipe.states.shapes}
     box = Layout("state", bounds)
-    return rescale(physical_program(recipe, grid, *box_scale(box.low, box.high)))
+    return rescale(physical_program(recipe, grid, *box_scale(box.low, box.high)), like)
 
 
 def physical_program(recipe: Recipe, grid: Grid, offset: np.ndarray, scale: np.ndarray) -> Program:
@@ -212,6 +215,7 @@ def _assemble(
         sources=sources,
         names=tuple(names.get(id(source)) for source in sources),
         by_seen=chances if len(chances) > 1 else None,
+        tape=reader.tape(order, memberships),
     )
 
 

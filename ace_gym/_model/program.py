@@ -8,6 +8,7 @@ import numpy as np
 
 from ace_gym._arrays import Bools, Floats, Ints
 from ace_gym._model.forms import Kind
+from ace_gym._model.tape import Tape
 
 
 class Cone(NamedTuple):
@@ -49,6 +50,11 @@ class Program:
     sources: tuple[object, ...]
     names: tuple[str | None, ...] = ()  # the name that `require` gave each of `sources`
     by_seen: Floats | None = None  # (seen, hidden) chances, where they depend on the mode
+    tape: Tape | None = None  # the user's atoms; None if the columns or rows have been rewritten
+
+    def __post_init__(self) -> None:
+        if self.tape and (len(self.tape.inner), len(self.tape.auxiliary)) != self.rows.shape[2:]:
+            raise ValueError("The tape is that of a program with other rows or columns.")
 
     @property
     def width(self) -> int:

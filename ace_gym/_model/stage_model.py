@@ -93,4 +93,4 @@ class StageModel:
             mode = 0
             for chain in self.chains:
                 mode = mode * len(chain.values) + int(chain.nearest(named[chain.name].ravel())[0])
-        return compile_stage(self.recipe, Grid.of(*tables, np.array([mode])))
+        return compile_stage(self.recipe, Grid.of(*tables, np.array([mode])), self.program)
