@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from ace_gym._agent.cost_to_go import CostToGo, Starts
 from ace_gym._arrays import Floats
 from ace_gym._checks import whole
 from ace_gym._errors import ModelError, suggest
 from ace_gym._model.problem import Problem, compiled
 from ace_gym._model.stage_model import StageModel
 from ace_gym._policies.inputs import observations, problem_of  # noqa: F401
+from ace_gym._solvers.projection import into_polytope
 
 
 def state_in(problem: Problem, t: int, state: Mapping[str, Any] | None) -> Floats:
@@ -23,6 +25,34 @@ def state_in(problem: Problem, t: int, state: Mapping[str, Any] | None) -> Float
             f"which requires {broken}."
         )
     return vector
+
+
+def places_in(value: CostToGo, t: int, state: Mapping[str, Any] | None, mode: Any) -> Starts:
+    """Return a scaled state and a mode; in stage 0, each possible one for what is left out."""
+    problem, domain = value.problem, value.stages[t].domain
+    model = compiled(problem)
+    states, weights = model.starts, model.start_probabilities
+    if t or state is not None:
+        states, weights = state_in(problem, t, state)[None], np.ones(1)
+    modes = model.first_modes
+    if t or mode is not None:
+        modes = np.eye(1, value.stages[t].modes, mode_in(problem, t, mode))[0]
+    return Starts.of(into_polytope(domain, domain.scaled(states)), weights, modes)
+
+
+def switch(value: Any, name: str) -> bool | None:
+    if not isinstance(value, bool | np.bool_ | None):
+        raise ModelError(f"{name} must be True or False: got {value!r}.")
+    return None if value is None else bool(value)
+
+
+def observation_rows(given: Any, size: int) -> Floats:
+    """Return observations as rows. A replay buffer has an axis for its environments too."""
+    if hasattr(given, "detach"):
+        given = given.detach().cpu().numpy()
+    if isinstance(given, np.ndarray) and given.ndim > 2:
+        given = given.reshape(-1, given.shape[-1])
+    return observations(given, size).reshape(-1, size)
 
 
 def mode_in(problem: Problem, t: int, mode: int | Mapping[str, int] | None) -> int:

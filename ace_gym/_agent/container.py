@@ -16,7 +16,7 @@ from ace_gym._errors import DataError
 from ace_gym._files import replacing
 
 MAGIC = b"ACE-GYM\n"
-VERSION = 1
+VERSION = 2
 _LENGTH = struct.Struct("<Q")
 _DIGEST = 32
 

@@ -6,119 +6,213 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ace_gym._agent.cluster import Cluster
+from ace_gym._agent.records import Floors
 from ace_gym._agent.results import Bounds
 from ace_gym._agent.store import Store
 from ace_gym._arrays import Bools, Floats, Ints
-from ace_gym._envelopes.envelopes import Envelopes
+from ace_gym._envelopes.envelopes import MARGINAL, Envelopes, extended
 from ace_gym._envelopes.polytope import Polytope
-from ace_gym._errors import AceError, SolverError
+from ace_gym._errors import SolverError
+from ace_gym._kernel.bellman import UPPER, VALUE
 from ace_gym._model.domain import Domain
 from ace_gym._model.problem import Problem, compiled
+from ace_gym._model.program import Program
 from ace_gym._solvers import diagnosis
 from ace_gym._solvers.bellman import BellmanSolver, Solved, Unbounded
 from ace_gym._solvers.plain import Answer
 from ace_gym._solvers.projection import into_polytope
-from ace_gym._solvers.tables import Future, Table
+from ace_gym._solvers.tables import Future, Table, highest_cuts
+
+_MOST_SOLVERS = 128  # each holds a copy of its stage's matrices
+
+
+class Starts(NamedTuple):
+    """Each pair of a start and a first mode that can occur."""
+
+    states: Floats
+    modes: Ints
+    chances: Floats
+
+    @classmethod
+    def of(cls, states: Floats, state_chances: Floats, mode_chances: Floats) -> "Starts":
+        chances = np.outer(state_chances, mode_chances)
+        rows, modes = np.nonzero(chances)
+        return cls(states[rows], modes, chances[rows, modes])
 
 
 class Backup(NamedTuple):
-    """The Bellman operator at some states, averaged over observed noise."""
+    """The Bellman operator at some states, averaged over observed noise, and less the floor."""
 
     feasible: Bools
     values: Floats  # against the next lower envelope
     uppers: Floats  # at least the true cost-to-go
     cuts: Floats
+    fences: Floats  # for a state that is not feasible; NaN where there is none
 
 
 class CostToGo:
-    """States are scaled here, and `modes` has one entry per state."""
+    """States are scaled here, and `modes` has one entry per state.
+
+    With a quadratic floor, the store's envelopes and the solvers' programs are those of the rest.
+    `lower`, `upper`, `expected`, `bounds` and `solve` add the floor back.
+    """
 
     def __init__(self, problem: Problem, store: Store, fast: bool, threads: int) -> None:
         self.problem, self.store, self.fast, self.threads = problem, store, fast, threads
-        self.stages = compiled(problem).stages
+        model = compiled(problem)
+        self.stages, self.following, self.endless = model.stages, model.following, model.endless
+        self.cluster: Cluster | None = None
         first = self.stages[0].domain
-        self.start = into_polytope(first, first.scaled(compiled(problem).initial_state)[None])[0]
+        states = into_polytope(first, first.scaled(model.starts))
+        self.starts = Starts.of(states, model.start_probabilities, model.first_modes)
+        self.start = states[model.start_probabilities.argmax()]  # the likeliest
         self._solvers: dict[object, BellmanSolver] = {}
         self._polytopes: dict[Domain, Polytope] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return CostToGo, (self.problem, self.store, self.fast, self.threads)
 
-    def polytope(self, t: int) -> Polytope:
+    @property
+    def floors(self) -> Floors:
+        return self.store.floors
+
+    def over(self, store: Store) -> "CostToGo":
+        """Return the same problem with other envelopes, which need not be true ones."""
+        other = CostToGo(self.problem, store, self.fast, self.threads)
+        other._polytopes, other.cluster = self._polytopes, self.cluster
+        other._solvers = {key: each for key, each in self._solvers.items() if not each.keeps_cuts}
+        return other
+
+    def polytope(self, t: int, mode: int | None = None) -> Polytope:
+        """Return stage t's domain; for a `mode`, without the dead ends that are known."""
         domain = self.stages[t].domain
         if domain not in self._polytopes:
             self._polytopes[domain] = Polytope(domain)
-        return self._polytopes[domain]
+        if mode is None or not self.store[t].fences.counts[mode]:
+            return self._polytopes[domain]
+        return self._polytopes[domain].fenced(self.store[t].fences.of(mode))
+
+    def program(self, t: int) -> Program:
+        return self.stages[t].program if self.floors is None else self.floors[t].program
 
     def solver(self, t: int) -> BellmanSolver:
         """Equal stages share a solver, unless it keeps the next stage's cuts between calls."""
-        stage = self.stages[t]
-        solver = self._solvers.get(stage) or self._solvers.get(t)
+        program = self.program(t)
+        solver = self._solvers.get(program) or self._solvers.get(t)
         if solver is None:
-            solver = BellmanSolver(stage.program, self.fast)
-            if len(self._solvers) >= 128:
+            solver = BellmanSolver(program, self.fast)
+            if len(self._solvers) >= _MOST_SOLVERS:
                 self._solvers.popitem()
-            self._solvers[t if solver.keeps_cuts else stage] = solver
+            self._solvers[t if solver.keeps_cuts else program] = solver
         return solver
 
     def future(self, t: int) -> Future:
         """Return what stage t looks ahead to: nothing, if no stage with cuts follows."""
-        stage = self.stages[t]
-        if t + 1 < len(self.stages) and (ahead := self.store[t + 1]).cuts.counts.all():
+        stage, following = self.stages[t], self.following(t)
+        if following is not None and (ahead := self.store[following]).cuts.counts.all():
             weights = self.problem.discount * stage.transition
-            fences = Table.empty(ahead.modes, stage.states.size)
-            return Future(weights, ahead.cuts, ahead.points, ahead.steepness, fences)
+            return Future(weights, ahead.cuts, ahead.points, ahead.steepness, ahead.fences)
         return Future.nothing(stage.modes, stage.states.size)
 
     def lower(self, t: int, states: Floats, modes: Ints) -> Floats:
-        return self._by_mode(self.store[t].lower, states, modes)
+        """Return the lower envelope, which is infinite at a known dead end."""
+        envelopes = self.store[t]
+        values = by_mode(envelopes.lower, states, modes) + self.floor(t, states, modes)
+        if envelopes.fences.counts.any():
+            values[by_mode(envelopes.trespass, states, modes) > MARGINAL] = np.inf
+        return values
+
+    def scanned(self, t: int, states: Floats, modes: Ints) -> Floats:
+        """Return the lower envelope that solves see, which lacks the retired cuts."""
+        return by_mode(self.store[t].scanned, states, modes) + self.floor(t, states, modes)
 
     def upper(self, t: int, states: Floats, modes: Ints) -> Floats:
-        return self._by_mode(self.store[t].upper, states, modes)
+        return by_mode(self.store[t].upper, states, modes) + self.floor(t, states, modes)
+
+    def floor(self, t: int, states: Floats, modes: Ints) -> Floats | float:
+        return 0.0 if self.floors is None else self.floors[t].values(states, modes)
+
+    def linear_cuts(self, t: int, mode: int) -> Floats:
+        """Return cuts of the cost-to-go itself: with a floor, tangents at the states solved."""
+        envelopes = self.store[t]
+        cuts = envelopes.every_cut(mode)
+        if self.floors is None or not len(cuts):
+            return cuts
+        solved = [table.of(mode)[:, 1:] for table in (envelopes.origins, envelopes.points)]
+        states = np.unique(np.vstack([self.starts.states, *solved]), axis=0)
+        highest = highest_cuts(extended(Table.empty(1, states.shape[1]), 0, cuts), 0, states).planes
+        return highest + self.floors[t].tangents(states, np.full(len(states), mode))
 
     def expected(self, t: int, reached: Floats, modes: Ints, upper: bool = False) -> Floats:
-        """Return the discounted envelope of stage t + 1 at `reached`, averaged over its modes."""
+        """Return the next stage's discounted envelope at `reached`, averaged over its modes."""
+        return self.expectation(self.upper if upper else self.lower, t, reached, modes)
+
+    def expectation(
+        self, envelope: Callable[[int, Floats, Ints], Floats], t: int, reached: Floats, modes: Ints
+    ) -> Floats:
         total = np.zeros(len(reached))
-        if t + 1 < len(self.stages):
-            envelope = self.store[t + 1].upper if upper else self.store[t + 1].lower
+        if (following := self.following(t)) is not None:
             for mode, chances in enumerate(self.stages[t].transition[modes].T):
-                rows = np.flatnonzero(chances)
-                total[rows] += chances[rows] * envelope(mode, reached[rows])
+                if len(rows := np.flatnonzero(chances)):
+                    there = envelope(following, reached[rows], np.full(len(rows), mode))
+                    total[rows] += chances[rows] * there
         return self.problem.discount * total
 
     def bounds(self, t: int, state: Floats, mode: int) -> Bounds:
-        envelopes = self.store[t]
-        lower, upper = (float(f(mode, state[None])[0]) for f in (envelopes.lower, envelopes.upper))
-        if lower - upper > 1e-6 * (abs(lower) + envelopes.steepness):
+        return self.mean_bounds(t, Starts(state[None], np.array([mode]), np.ones(1)))
+
+    def initial_bounds(self) -> Bounds:
+        return self.mean_bounds(0, self.starts)
+
+    def mean_bounds(self, t: int, at: Starts) -> Bounds:
+        lower, upper = (float(f(t, *at[:2]) @ at.chances) for f in (self.lower, self.upper))
+        if lower - upper > 1e-6 * (abs(lower) + self.store[t].steepness):
             raise SolverError(
                 f"Stage {t}'s bounds cross, at {lower} and {upper}: its numbers differ by more "
                 "powers of ten than the solvers can follow. Rescale the model and train anew."
             )
         return Bounds(lower, max(lower, upper))
 
-    def initial_bounds(self) -> Bounds:
-        return self.bounds(0, self.start, compiled(self.problem).initial_mode)
-
     def solve(
         self, t: int, states: Floats, modes: Ints, seen: Ints | None = None, **options: Any
     ) -> Solved:
-        """Solve for one `seen` outcome per state, or for all of its mode's; see `BellmanSolver`."""
-        stage = self.stages[t]
+        """Solve for one `seen` outcome per state, or for all of its mode's; see `BellmanSolver`.
+
+        The values are true costs. The cuts are still those of the rest.
+        """
+        solved = self.solve_rest(t, states, modes, seen, **options)
+        if self.floors is not None:
+            observed = self.stages[t].observed
+            asked = (
+                modes[:, None] * observed + np.arange(observed) if seen is None else seen[:, None]
+            )
+            solved.table[..., [VALUE, UPPER]] += self.floors[t].left_out(states, asked)[..., None]
+        return solved
+
+    def solve_rest(
+        self,
+        t: int,
+        states: Floats,
+        modes: Ints,
+        seen: Ints | None = None,
+        *,
+        spread: bool = False,
+        **options: Any,
+    ) -> Solved:
+        """The same without the floor. With `spread`, the cluster does the work, if there is one."""
+        stage, solver = self.stages[t], self.solver(t)
         first, count = (modes * stage.observed, stage.observed) if seen is None else (seen, 1)
         question = (self.future(t), states, modes, first, count)
         with self._explaining(t):
-            return self.solver(t).solve(*question, threads=self.threads, **options)
+            if spread and self.cluster is not None and self.cluster.suits(solver):
+                return self.cluster.solve(solver, *question, **options)
+            return solver.solve(*question, threads=self.threads, **options)
 
     def anywhere(self, t: int, mode: int, seen: int) -> Answer | None:
         """Solve with the state free to choose. Return None if none is feasible."""
         with self._explaining(t):
             return self.solver(t).anywhere(self.future(t), mode, seen)
-
-    def reachable(self, t: int, mode: int) -> bool:
-        possible = np.arange(self.stages[0].modes) == compiled(self.problem).initial_mode
-        for stage in self.stages[:t]:
-            possible = possible @ stage.transition > 0
-        return bool(possible[mode])
 
     @contextmanager
     def _explaining(self, t: int) -> Iterator[None]:
@@ -144,49 +238,71 @@ class CostToGo:
         poll: Callable[[], None],
         strict: bool = False,
     ) -> Backup:
-        """Apply the Bellman operator. Stage t + 1 must have cuts, or these would bound nothing.
+        """Apply the Bellman operator. The next stage must have cuts, or these would bound nothing.
 
         Unless `strict`, a state that the solvers fail at counts as infeasible, and gives nothing.
         """
-        stage, last = self.stages[t], t + 1 == len(self.stages)
-        ahead = None if last else self.store[t + 1]
+        following = self.following(t)
+        ahead = None if following is None else self.store[following]
         assert ahead is None or ahead.cuts.counts.all()
-        solved = self.solve(
-            t, states, modes, upper_sweeps=0 if last else sweeps, poll=poll, strict=strict
-        )
-        chances = stage.seen.probabilities[: stage.observed]
-        values = (solved.values * chances).sum(axis=1)
-        # The paper's sum: the next stage's lower envelope is within its error of the truth.
-        uppers = values
+        options = {"upper_sweeps": 0 if ahead is None else sweeps, "poll": poll, "strict": strict}
+        solved = self.solve_rest(t, states, modes, spread=True, **options)
+        chances = self.stages[t].observed_chances[modes]
+        uppers = solved.values
         if ahead is not None:
-            summed = solved.values + self.problem.discount * ahead.error
-            uppers = (np.minimum(solved.uppers, summed) * chances).sum(axis=1)
-        cuts = (solved.cuts * chances[:, None]).sum(axis=1)
-        return Backup(solved.all_feasible, values, uppers, cuts)
-
-    def infeasible(self, t: int, state: Floats, mode: int) -> AceError:
-        """Return the error for a state at which some observed outcome has no feasible action."""
-        stage = self.stages[t]
-        feasible = self.solve(t, state[None], np.array([mode])).feasible[0]
-        seen = mode * stage.observed + int(feasible.argmin())
-        return diagnosis.infeasible(stage, t, stage.program, state, seen, stage.seen.values[seen])
-
-    @staticmethod
-    def _by_mode(envelope: Callable[[int, Floats], Floats], states: Floats, modes: Ints) -> Floats:
-        present, values = set(modes.tolist()), np.empty(len(states))
-        if len(present) == 1:
-            return envelope(present.pop(), states)
-        for mode in present:
-            values[modes == mode] = envelope(mode, states[modes == mode])
-        return values
+            # The paper's sum: the next stage's lower envelope is within its error of the truth.
+            error = np.inf if ahead.retired.counts.any() else ahead.error
+            uppers = np.minimum(solved.uppers, solved.values + self.problem.discount * error)
+        feasible = solved.all_feasible
+        return Backup(
+            feasible,
+            mean(solved.values, chances),
+            mean(uppers, chances),
+            mean(solved.cuts, chances[..., None]),
+            deepest_fences(solved, states) if not feasible.all() else np.empty((0, 0)),
+        )
 
 
-def absorb(envelopes: Envelopes, states: Floats, modes: Ints, backup: Backup) -> int:
-    """Add a backup's feasible cuts and points, and return how many of them count."""
+def mean(values: Floats, chances: Floats) -> Floats:
+    """Average over axis 1. What has no chance counts for nothing, even if it is infinite."""
+    return (np.where(chances > 0, values, 0) * chances).sum(axis=1)
+
+
+def by_mode(envelope: Callable[[int, Floats], Floats], states: Floats, modes: Ints) -> Floats:
+    present, values = set(modes.tolist()), np.empty(len(states))
+    if len(present) == 1:
+        return envelope(present.pop(), states)
+    for mode in present:
+        values[modes == mode] = envelope(mode, states[modes == mode])
+    return values
+
+
+def deepest_fences(solved: Solved, states: Floats) -> Floats:
+    """Return for each state the fence, among its outcomes', that it is furthest beyond; or NaN."""
+    fences = solved.cuts
+    with np.errstate(all="ignore"):
+        depths = fences[..., 0] + (fences[..., 1:] * states[:, None]).sum(axis=2)
+        depths /= np.maximum(abs(fences[..., 1:]).max(axis=2), 1e-300)
+        depths[~(solved.infeasible & (depths > 0))] = 0
+    deepest = fences[np.arange(len(states)), depths.argmax(axis=1)]
+    return np.where(depths.any(axis=1)[:, None], deepest, np.nan)
+
+
+def absorb(
+    envelopes: Envelopes, states: Floats, modes: Ints, backup: Backup, points: bool = True
+) -> int:
+    """Add a backup's cuts, fences and `points`, and return how many of them count."""
     added = 0
     for mode in range(envelopes.modes):
-        rows = np.flatnonzero(backup.feasible & (modes == mode))
-        if len(rows):
+        if len(rows := np.flatnonzero(backup.feasible & (modes == mode))):
             added += envelopes.add_cuts(mode, states[rows], backup.cuts[rows])
-            added += envelopes.add_points(mode, states[rows], backup.uppers[rows])
-    return added
+            if points:
+                added += envelopes.add_points(mode, states[rows], backup.uppers[rows])
+    return added + absorb_fences(envelopes, states, modes, backup.fences)
+
+
+def absorb_fences(envelopes: Envelopes, states: Floats, modes: Ints, fences: Floats) -> int:
+    if not len(fences):
+        return 0
+    found = np.flatnonzero(np.isfinite(fences).all(axis=1))
+    return sum(envelopes.add_fences(modes[b], states[b, None], fences[b, None]) for b in found)

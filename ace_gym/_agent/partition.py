@@ -1,49 +1,53 @@
-"""The offline backward pass."""
-
-from collections.abc import Callable
+"""The offline backward pass: the paper's recursive partitioning, over whole domains."""
 
 import numpy as np
 
 from ace_gym import _limits
+from ace_gym._agent import dead_ends, endless
+from ace_gym._agent.corners import corner_stage
+from ace_gym._agent.cost_to_go import absorb, absorb_fences
+from ace_gym._agent.first_cuts import first_cuts, open_stage
 from ace_gym._agent.results import Status
 from ace_gym._agent.run import Run
 from ace_gym._arrays import Floats
 from ace_gym._envelopes.envelopes import Envelopes
-from ace_gym._envelopes.rules import Target, by_hull, by_scatter, by_sections
+from ace_gym._envelopes.pruning import prune
+from ace_gym._envelopes.rules import Rule, Target, by_hull, by_scatter, by_sections, widest_gap
 from ace_gym._errors import ModelError
 
-Rule = Callable[[Target, Floats, Floats], float]
 RULES: dict[str, Rule] = {"hull": by_hull, "paper": by_sections}
+_SCATTERED = 256  # cuts for a stage whose dead ends have a curved edge, which no partition fits
+_MOST_GRIDS = 12  # tried for an endless problem, each with a finer tolerance if it gained little
 
 
-class InfeasibleState(Exception):
-    def __init__(self, state: Floats, mode: int) -> None:
-        self.state, self.mode = state, mode
+class _DeadEnd(Exception):
+    def __init__(self, state: Floats) -> None:
+        self.state = state
 
 
 def partition(run: Run, tolerance: float, budget: int | None, rule: Rule) -> Status:
-    value, horizon = run.value, run.value.problem.horizon
-    for t in range(horizon):
-        if value.polytope(t).corners is None and budget is None:
+    value, count = run.value, len(run.value.stages)
+    for t in range(count):
+        if value.polytope(t).corners is None and (budget is None or value.endless):
+            scatter = "" if value.endless else ", or give a budget of cuts to scatter over it"
             raise ModelError(
                 f"Stage {t}'s domain is empty or has more than {_limits.CORNERS:,} corners, so it "
-                "cannot be covered. Use learn or refine, which work where the policy goes, or "
-                "give a budget of cuts to scatter over it."
+                f"cannot be covered. Use learn or refine, which follow the policy{scatter}."
             )
+    budget = budget or _limits.CUTS
+    if value.endless:
+        return _partition_endless(run, tolerance, budget, rule)
     status = Status.CERTIFIED
-    for t in reversed(range(horizon)):
-        run.report(f"partitioning stage {t}", 1 - (t + 1) / horizon)
+    for t in reversed(range(count)):
+        run.report(f"partitioning stage {t}", 1 - (t + 1) / count)
         envelopes, inherited = value.store[t], _inherited_error(run, t)
         # What an earlier call proved still holds, because envelopes only improve.
         if envelopes.own_error <= tolerance and envelopes.error <= tolerance + inherited:
             continue
-        try:
-            error = partition_stage(run, t, tolerance, budget or _limits.CUTS, rule)
-        except InfeasibleState as found:
-            raise _explained(run, t, found) from None
-        if error > tolerance and status != Status.BUDGET:
-            spent = value.store[t].cuts.counts.max() >= (budget or _limits.CUTS)
+        if partition_stage(run, t, tolerance, budget, rule) > tolerance and status != Status.BUDGET:
+            spent = value.store[t].cuts.counts.max() >= budget
             status = Status.BUDGET if spent else Status.STALLED
+    dead_ends.check_starts(value)
     return status
 
 
@@ -51,9 +55,20 @@ def partition_stage(run: Run, t: int, tolerance: float, budget: int, rule: Rule)
     """Partition every mode of a stage, and return its error against the next lower envelope."""
     value = run.value
     with value.store.editing(t) as envelopes:
+        envelopes.pin()
         modes = range(envelopes.modes)
-        error = max(_partition_mode(run, t, envelopes, m, tolerance, budget, rule) for m in modes)
-        envelopes.prune(value.stages[t].domain, run.poll)
+        try:
+            error = max(
+                _partition_mode(run, t, envelopes, m, tolerance, budget, rule) for m in modes
+            )
+        except _DeadEnd:
+            corner_stage(run, t)
+            error = max(
+                _around_dead_ends(run, t, envelopes, m, tolerance, budget, rule) for m in modes
+            )
+        open_stage(run, t, envelopes)
+        envelopes.pin()
+        prune(envelopes, value.stages[t].domain, run.poll)
         envelopes.cornered = value.polytope(t).corners is not None
         envelopes.error = min(envelopes.error, error + _inherited_error(run, t))
         envelopes.own_error = error
@@ -63,36 +78,81 @@ def partition_stage(run: Run, t: int, tolerance: float, budget: int, rule: Rule)
 def _partition_mode(
     run: Run, t: int, envelopes: Envelopes, mode: int, tolerance: float, budget: int, rule: Rule
 ) -> float:
-    covered = t + 1 < run.value.problem.horizon and run.value.store[t + 1].cornered
+    value, following = run.value, run.value.following(t)
+    covered = following is not None and value.store.cornered[following]
+    polytope = value.polytope(t, mode)
 
     def solve(states: Floats, gain: float) -> Floats:
         modes = np.full(len(states), mode)
-        backup = run.value.backup(t, states, modes, int(covered), run.poll, strict=True)
-        if not backup.feasible.all():
-            raise InfeasibleState(states[backup.feasible.argmin()], mode)
-        envelopes.add_cuts(mode, states, backup.cuts, gain, budget)
-        envelopes.add_points(mode, states, backup.uppers)
+        backup = value.backup(t, states, modes, int(covered), run.poll, strict=True)
+        good = backup.feasible
+        envelopes.add_cuts(mode, states[good], backup.cuts[good], gain, budget)
+        envelopes.add_points(mode, states[good], backup.uppers[good])
+        absorb_fences(envelopes, states, modes, backup.fences)
+        if not good.all() and polytope.corners is not None:
+            raise _DeadEnd(states[good.argmin()])
         return backup.values
 
-    target = Target(run.value.polytope(t), envelopes, mode, solve, tolerance, budget)
-    corners = target.polytope.corners
-    if corners is None:
+    target = Target(polytope, envelopes, mode, solve, tolerance, budget)
+    if polytope.corners is None:
         return by_scatter(target, run.memory.rng)
-    return rule(target, corners, solve(corners, target.sliver))
+    if not len(polytope.corners):  # every state is a dead end
+        return 0.0
+    return rule(target, polytope.corners, solve(polytope.corners, target.sliver))
+
+
+def _around_dead_ends(
+    run: Run, t: int, envelopes: Envelopes, mode: int, tolerance: float, budget: int, rule: Rule
+) -> float:
+    """Partition what the fences leave. If dead ends remain, scatter cuts and prove nothing."""
+    try:
+        return _partition_mode(run, t, envelopes, mode, tolerance, budget, rule)
+    except _DeadEnd:
+        corners = run.value.polytope(t, mode).corners
+        assert corners is not None
+        count = max(min(budget - envelopes.cuts.counts[mode], _SCATTERED), 0)
+        states = run.memory.rng.dirichlet(np.full(len(corners), 1 / len(corners)), count) @ corners
+        modes = np.full(count, mode)
+        absorb(envelopes, states, modes, run.value.backup(t, states, modes, 1, run.poll))
+        return np.inf
 
 
 def _inherited_error(run: Run, t: int) -> float:
-    problem = run.value.problem
-    return problem.discount * run.value.store[t + 1].error if t + 1 < problem.horizon else 0.0
+    value, following = run.value, run.value.following(t)
+    if following is None:
+        return 0.0
+    ahead = value.store[following]
+    return np.inf if ahead.retired.counts.any() else value.problem.discount * ahead.error
 
 
-def _explained(run: Run, t: int, found: InfeasibleState) -> Exception:
-    stage = run.value.stages[t]
-    state = stage.domain.physical(found.state)
-    if broken := stage.domain.violation(state):
-        return ModelError(
-            f"Stage {t}: a partition must cover the curved edge of {broken} from outside, but no "
-            f"action is feasible at {stage.states.describe(state)}. Use learn, or linear "
-            "constraints on the states."
-        )
-    return run.value.infeasible(t, found.state, found.mode)
+def _partition_endless(run: Run, tolerance: float, budget: int, rule: Rule) -> Status:
+    """Pick states by the rule and settle on them, until the envelopes are as close all over as
+    that error in every stage would make them: `tolerance / (1 - discount)`."""
+    value, wanted = run.value, tolerance / (1 - run.value.problem.discount)
+    first_cuts(run)
+    if not all(value.store.cornered):
+        endless.start_upper(run, coarse=False)
+    error = _measure(run)
+    for _ in range(_MOST_GRIDS):
+        if error <= wanted:
+            return Status.CERTIFIED
+        run.report("partitioning", min(wanted / error, 1.0))
+        grid = endless.partition_grid(run, tolerance, budget, rule)
+        endless.adopt(run, endless.settle(run, grid, thorough=True), budget)
+        before, error = error, _measure(run)
+        if not error < 0.7 * before:
+            if max(len(states) for stage in grid for states in stage) >= budget:
+                break
+            tolerance /= 2
+    spent = max(value.store[t].cuts.counts.max() for t in range(len(value.stages))) >= budget
+    return Status.CERTIFIED if error <= wanted else Status.BUDGET if spent else Status.STALLED
+
+
+def _measure(run: Run) -> float:
+    """Return the largest distance between the two envelopes of any stage."""
+    value = run.value
+    return max(
+        widest_gap(value.polytope(t, mode), value.store[t], mode)
+        for t, stage in enumerate(value.stages)
+        for mode in range(stage.modes)
+    )

@@ -1,135 +1,140 @@
 """Forward passes that find states worth solving, and backward passes that solve them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ace_gym._agent.cost_to_go import absorb
+from ace_gym._agent import dead_ends, schedule
+from ace_gym._agent.cost_to_go import Starts, absorb, by_mode, mean
 from ace_gym._agent.run import Run
-from ace_gym._arrays import Bools, Floats, Ints
-from ace_gym._envelopes.envelopes import Envelopes
-from ace_gym._model.problem import compiled
+from ace_gym._agent.schedule import Mix
+from ace_gym._arrays import Floats, Ints
+from ace_gym._envelopes.pruning import prune
 from ace_gym._solvers.projection import into_polytope
 
 
-def prepare(run: Run, t: int) -> None:
-    """Give stage t a cut in every mode, and an upper envelope over as much as can be covered."""
-    value = run.value
-    known, corners = value.store[t], value.polytope(t).corners
-    if known.cuts.counts.all() and (known.cornered or corners is None):
-        return
-    with value.store.editing(t) as envelopes:
-        for mode in range(envelopes.modes):
-            guess = value.stages[t].domain.scaled(compiled(value.problem).initial_state)
-            states = into_polytope(value.stages[t].domain, guess[None])
-            states = states if corners is None else np.vstack([corners, states])
-            feasible = _solve_into(run, t, envelopes, mode, states)
-            if not feasible.all():
-                _solve_into(run, t, envelopes, mode, _stand_ins(run, t, mode, states, feasible))
-            if not envelopes.cuts.counts[mode]:
-                envelopes.add_cuts(mode, states[:1], _floor(run, t, mode, states[0])[0][None])
-        envelopes.cornered = corners is not None
-
-
-def _solve_into(run: Run, t: int, envelopes: Envelopes, mode: int, states: Floats) -> Bools:
-    modes = np.full(len(states), mode)
-    backup = run.value.backup(t, states, modes, _sweeps(run, t), run.poll)
-    absorb(envelopes, states, modes, backup)
-    return backup.feasible
-
-
-def _stand_ins(run: Run, t: int, mode: int, states: Floats, good: Bools) -> Floats:
-    """Move each infeasible state towards the `good` ones, until it is feasible too."""
-
-    def feasible(points: Floats) -> Bools:
-        modes = np.full(len(points), mode)
-        return run.value.solve(t, points, modes, poll=run.poll, strict=False).all_feasible
-
-    if good.any():
-        anchor = states[good].mean(axis=0)
-    else:
-        anchor = _floor(run, t, mode, states[0])[1]
-        anchor = into_polytope(run.value.stages[t].domain, anchor[None])[0]
-        if not feasible(anchor[None])[0]:
-            return anchor[None]
-    outside = states[~good][:32]
-    inside = np.tile(anchor, (len(outside), 1))
-    for _ in range(24 if run.value.solver(t).is_dense else 10):
-        middle = (inside + outside) / 2
-        works = feasible(middle)[:, None]
-        inside, outside = np.where(works, middle, inside), np.where(works, outside, middle)
-    return np.vstack([inside, anchor])
-
-
-def _floor(run: Run, t: int, mode: int, example: Floats) -> tuple[Floats, Floats]:
-    """Return a level cut from the best state for each observed outcome, and those states' mean."""
-    value, stage = run.value, run.value.stages[t]
-    cut, state = np.zeros(len(example) + 1), np.zeros(len(example))
-    for seen in range(mode * stage.observed, (mode + 1) * stage.observed):
-        run.poll()
-        if (answer := value.anywhere(t, mode, seen)) is None:
-            if value.reachable(t, mode):
-                raise value.infeasible(t, example, mode)
-            return 0 * cut, example  # the cost-to-go is infinite, so any cut is below it
-        cut += stage.seen.probabilities[seen] * answer.cut
-        state += stage.seen.probabilities[seen] * answer.state
-    return cut, state
-
-
 class Paths(NamedTuple):
-    states: Floats  # [path, stage, scaled state]
-    regrets: Floats  # for a played path, an unbiased estimate of its policy's cost above `lower`
+    states: Floats  # [path, step, scaled state]
+    regrets: (
+        Floats  # for each measured path, an unbiased estimate of the policy's cost over `lower`
+    )
 
 
-def forward(run: Run, starts: Floats, modes: Ints, guided: int) -> Paths:
-    """Follow the greedy policy from each start, drawing outcomes from the model.
+def forward(run: Run, mix: Mix, starts: Starts | None = None, first: int = 0) -> Paths:
+    """Follow the greedy policy from stage `first`, drawing outcomes from the model.
 
-    The first `guided` paths draw in proportion to probability times the gap where the outcome
-    leads, so that a rare, costly outcome gets its share of solves. Without an upper envelope they
-    draw in proportion to the probability's square root. The others are played as they come.
+    The paths come in three kinds, in this order.
+
+    - Guided ones draw in proportion to probability times the gap where the outcome leads, so that a
+      rare, costly outcome gets its share of solves. Without an upper envelope they draw in
+      proportion to the probability's square root.
+    - Measured ones are played as they come, and sum how far each state's Bellman value is above its
+      lower envelope. A dead end makes that regret infinite.
+    - The others are played too, and solve only the observed outcome that they draw.
     """
-    value, rng, count = run.value, run.memory.rng, len(starts)
-    horizon, rows = value.problem.horizon, np.arange(count)
-    paths = Paths(np.empty((count, horizon, starts.shape[1])), np.zeros(count))
-    states = starts
-    for t, stage in enumerate(value.stages):
-        paths.states[:, t] = states
-        solved = value.solve(t, states, modes, reach=t + 1 < horizon, poll=run.poll)
-        if not (feasible := solved.all_feasible).all():
-            raise value.infeasible(t, states[feasible.argmin()], modes[feasible.argmin()])
-        observed = stage.seen.probabilities[: stage.observed]
-        residual = (solved.values * observed).sum(axis=1) - value.lower(t, states, modes)
-        paths.regrets[:] += value.problem.discount**t * residual
-        if t + 1 == horizon:
-            break
-        reached = solved.reached.reshape(count, -1, states.shape[1])
-        chances = np.outer(observed, stage.hidden.probabilities).ravel()
-        weights = chances[:, None] * stage.transition[modes][:, None]  # [path, outcome, next mode]
-        if guided:
-            weights[:guided] = _guided(run, t + 1, reached[:guided], weights[:guided])
-        totals = weights.reshape(count, -1).cumsum(axis=1)
-        # Each kind of path spreads its draws evenly, and every draw is still uniform.
-        draws = np.concatenate([_stratified(rng, guided), _stratified(rng, count - guided)])
-        drawn = (totals < (draws * totals[:, -1])[:, None]).sum(axis=1)
-        outcomes, modes = np.divmod(drawn, weights.shape[2])
-        states = into_polytope(stage.next_domain, reached[rows, outcomes])
-    return paths
+    value, count = run.value, mix.count
+    states, modes = _draw_starts(run, mix, first, value.starts if starts is None else starts)
+    visited, residuals = (
+        np.empty((count, mix.length, states.shape[1])),
+        np.zeros((mix.length, count)),
+    )
+    draws = _spread_draws(run.memory.rng, mix)
+    for step in range(mix.length):
+        t = (first + step) % len(value.stages)
+        try:
+            moved = _step(run, t, mix, states, modes, draws[step], step == 0)
+        except dead_ends.DeadEnd:
+            return Paths(visited[:, :step], np.full(mix.measured, np.inf))
+        visited[:, step] = states
+        residuals[step], states, modes = moved
+    measured = residuals[:, mix.guided : mix.guided + mix.measured]
+    return Paths(visited, _discounted(run, measured))
 
 
-def _stratified(rng: np.random.Generator, count: int) -> Floats:
-    return (rng.permutation(count) + 1 - rng.random(count)) / max(count, 1)
+def _discounted(run: Run, residuals: Floats) -> Floats:
+    """Sum each path's residuals. An endless path is taken to go on as its second half did."""
+    discount, length = run.value.problem.discount, len(residuals)
+    total = (np.maximum(discount ** np.arange(length), 1e-300)[:, None] * residuals).sum(axis=0)
+    if run.value.endless:
+        total += residuals[length // 2 :].mean(axis=0) * discount**length / (1 - discount)
+    return total
+
+
+def _spread_draws(rng: np.random.Generator, mix: Mix) -> Floats:
+    """Return uniform draws by step and path. Each kind of path spreads its own evenly."""
+    kinds = (mix.guided, mix.measured, mix.count - mix.guided - mix.measured)
+    ranks = [rng.random((mix.length, n)).argsort(axis=1) for n in kinds if n]
+    return np.hstack([(each + 1 - rng.random(each.shape)) / each.shape[1] for each in ranks])
+
+
+def _pick(weights: Floats, draws: Floats) -> tuple[Ints, Floats]:
+    """Return the entry of each row that a draw falls on, and where in that entry it falls."""
+    totals = weights.cumsum(axis=1)
+    targets, rows = draws * totals[:, -1], np.arange(len(draws))
+    chosen = (totals < targets[:, None]).sum(axis=1)
+    within = 1 - (totals[rows, chosen] - targets) / weights[rows, chosen]
+    return chosen, within.clip(1e-12, 1)
+
+
+def _draw_starts(run: Run, mix: Mix, t: int, starts: Starts) -> tuple[Floats, Ints]:
+    chosen = np.zeros(mix.count, dtype=np.int64)
+    if len(starts.chances) > 1:
+        weights = np.tile(starts.chances, (mix.count, 1))
+        if mix.guided:
+            by_mode = starts.chances[:, None] * np.eye(run.value.stages[t].modes)[starts.modes]
+            weights[: mix.guided] = _guided(run, t, starts.states[None], by_mode[None]).sum(axis=2)
+        chosen = _pick(weights, _spread_draws(run.memory.rng, mix._replace(length=1))[0])[0]
+    return starts.states[chosen], starts.modes[chosen]
+
+
+def _step(
+    run: Run, t: int, mix: Mix, states: Floats, modes: Ints, draws: Floats, opening: bool
+) -> tuple[Floats, Floats, Ints]:
+    """Return each path's residual, next state and next mode. A dead end is moved, in place."""
+    value, stage, following = run.value, run.value.stages[t], run.value.following(t)
+    residuals, reached, after = np.zeros(mix.count), states.copy(), modes.copy()
+    whole = mix.count if stage.observed == 1 else mix.guided + mix.measured
+    for rows in (slice(0, whole), slice(whole, mix.count)):
+        if rows.start == rows.stop:
+            continue
+        here, now, left = states[rows], modes[rows], draws[rows]
+        chances, seen = stage.observed_chances[now], None
+        if rows.start == whole:
+            seen, left = _pick(chances, left)
+            chances, seen = np.ones((len(here), 1)), now * stage.observed + seen
+        solved, lost = dead_ends.solve_alive(run, t, here, now, seen, following is not None)
+        if seen is None:
+            # The regret is over the reported bound, and from there on over what solves see.
+            scanned = value.store[t].lower if opening else value.store[t].scanned
+            residuals[rows] = mean(solved.values, chances) - by_mode(scanned, here, now)
+        residuals[rows][lost] = np.inf
+        if following is None:
+            continue
+        ends = solved.reached.reshape(len(here), -1, states.shape[1])
+        chances = (chances[:, :, None] * stage.hidden_chances[now][:, None]).reshape(len(here), -1)
+        weights = chances[:, :, None] * stage.transition[now][:, None]  # [path, outcome, next mode]
+        if seen is None and mix.guided:
+            weights[: mix.guided] = _guided(
+                run, following, ends[: mix.guided], weights[: mix.guided]
+            )
+        drawn = _pick(weights.reshape(len(here), -1), left)[0]
+        outcomes, after[rows] = np.divmod(drawn, weights.shape[2])
+        reached[rows] = into_polytope(stage.next_domain, ends[np.arange(len(here)), outcomes])
+    return residuals, reached, after
 
 
 def _guided(run: Run, t: int, reached: Floats, chances: Floats) -> Floats:
     envelopes = run.value.store[t]
-    if not envelopes.cornered:
+    if not (run.effort and envelopes.cornered):
         return np.sqrt(chances)
     gaps = np.zeros(chances.shape)
     for mode in range(envelopes.modes):
         run.poll()
         possible = chances[:, :, mode] > 0
         states = into_polytope(run.value.stages[t].domain, reached[possible])
-        gaps[possible, mode] = envelopes.upper(mode, states) - envelopes.lower(mode, states)
+        lower = envelopes.scanned(mode, states)
+        gaps[possible, mode] = envelopes.upper(mode, states) - lower
     # A state outside the upper envelope comes before all others.
     unknown = np.isinf(gaps)
     gaps = np.where(unknown.any(axis=(1, 2), keepdims=True), unknown, np.maximum(gaps, 0))
@@ -137,51 +142,31 @@ def _guided(run: Run, t: int, reached: Floats, chances: Floats) -> Floats:
     return np.where(weights.any(axis=(1, 2), keepdims=True), weights, chances)
 
 
-def backward(run: Run, visited: list[Floats], tolerance: float = 0.0) -> int:
-    """Solve each stage's visited states in every mode, last stage first.
+def backward(run: Run, visited: Sequence[Floats], tolerance: float = 0.0, first: int = 0) -> int:
+    """Solve the states of each step in every mode, last step first. Step 0 is in stage `first`.
 
-    States whose error is within `tolerance` are passed over. Return the cuts and points added.
+    States whose error is within `tolerance` are passed over. Return how much was added.
     """
     value, added = run.value, 0
-    for t in reversed(range(len(visited))):
-        distinct = np.array(list({state.tobytes(): state for state in visited[t]}.values()))
-        if not len(distinct):
-            continue
-        with value.store.editing(t) as envelopes:
-            states = np.tile(distinct, (envelopes.modes, 1))
-            modes = np.repeat(np.arange(envelopes.modes), len(distinct))
-            if tolerance > 0:
-                wide = value.upper(t, states, modes) - value.lower(t, states, modes) > tolerance
-                states, modes = states[wide], modes[wide]
-            backup = value.backup(t, states, modes, _sweeps(run, t), run.poll)
-            added += absorb(envelopes, states, modes, backup)
-            envelopes.prune(value.stages[t].domain, run.poll)
+    for step in reversed(range(len(visited))):
+        t = (first + step) % len(value.stages)
+        distinct = np.array(list({state.tobytes(): state for state in visited[step]}.values()))
+        if len(distinct):
+            added += improve(run, t, distinct, tolerance)
+    dead_ends.check_starts(value)
     return added
 
 
-def refresh(run: Run, thorough: bool) -> None:
-    """Solve every point again, last stage first, so that later gains reach the first stage."""
+def improve(run: Run, t: int, states: Floats, tolerance: float = 0.0) -> int:
+    """Solve some states of one stage in every mode, and return how much was added."""
     value = run.value
-    for t in reversed(range(value.problem.horizon - 1)):
-        if not (sweeps := _sweeps(run, t, thorough)):
-            continue
-        with value.store.editing(t) as envelopes:
-            for mode in range(envelopes.modes):
-                for start in range(0, envelopes.points.counts[mode], 256):
-                    part = slice(start, start + 256)
-                    states = envelopes.points.of(mode)[part, 1:].copy()
-                    backup = value.backup(t, states, np.full(len(states), mode), sweeps, run.poll)
-                    good = backup.feasible
-                    envelopes.add_cuts(mode, states[good], backup.cuts[good])
-                    envelopes.lower_points(mode, part, np.where(good, backup.uppers, np.inf))
-            envelopes.prune(value.stages[t].domain, run.poll, growth=1.0 if thorough else 1.5)
-
-
-def _sweeps(run: Run, t: int, thorough: bool = False) -> int:
-    """Return how many actions to try against the upper envelope. More actions need more tries."""
-    value = run.value
-    if t + 1 == value.problem.horizon or not value.store[t + 1].cornered:
-        return 0
-    size = min(value.stages[t].actions.size, len(value.start))
-    usual = min(max(3, 2 * size - 3), 16) if thorough else min(max(1, size - 2), 8)
-    return min(usual * run.effort, 64)
+    with value.store.editing(t) as envelopes:
+        modes = np.repeat(np.arange(envelopes.modes), len(states))
+        states = np.tile(states, (envelopes.modes, 1))
+        if tolerance > 0:
+            wide = value.upper(t, states, modes) > value.lower(t, states, modes) + tolerance
+            states, modes = states[wide], modes[wide]
+        backup = value.backup(t, states, modes, schedule.sweeps(value, t, run.effort), run.poll)
+        added = absorb(envelopes, states, modes, backup, points=run.effort > 0)
+        prune(envelopes, value.stages[t].domain, run.poll)
+    return added

@@ -9,6 +9,7 @@ from collections import defaultdict
 
 import numpy as np
 
+from ace_gym._agent.cost_to_go import mean as weighted
 from ace_gym._agent.run import Run
 from ace_gym._arrays import Floats
 from ace_gym._errors import AceError
@@ -25,8 +26,8 @@ def disagreement(run: Run) -> str | None:
     value, started = run.value, time.perf_counter()
     alike: dict[StageModel, list[int]] = defaultdict(list)
     for t, stage in enumerate(value.stages):
-        trained = t + 1 == len(value.stages) or value.store.cut_counts[t + 1]
-        if trained and value.store.cut_counts[t] and _recourse_moves_state(stage):
+        trained = (following := value.following(t)) is None or value.store.ready[following]
+        if trained and value.store.ready[t] and _recourse_moves_state(stage):
             alike[stage].append(t)
     for stage, times in alike.items():
         simulator = StageSimulator(stage, times[0])
@@ -69,14 +70,15 @@ def _compare(run: Run, t: int, simulator: StageSimulator) -> str | None:
     rows = np.repeat(np.arange(len(places)), hidden.count)
     modes, noise = places[rows] // stage.observed, np.tile(hidden.values, (len(places), 1))
     seen = stage.seen.values[places[rows]]
+    chances = stage.hidden_chances[places // stage.observed]
     costs, reached = simulator.advance(physical[rows], actions[rows], modes, seen, noise)
     ends = stage.next_domain.scaled(reached), solved.reached[good].reshape(reached.shape)
 
     def mean(values: Floats) -> Floats:
-        return values.reshape(-1, hidden.count) @ hidden.probabilities
+        return weighted(values.reshape(-1, hidden.count), chances)
 
     best = solved.values[good, 0]
-    theirs, ours = (mean(value.expected(t, end, modes)) for end in ends)
+    theirs, ours = (mean(value.expectation(value.scanned, t, end, modes)) for end in ends)
     loss = mean(costs) + theirs - best
     noticeable = 1e-6 * (abs(best) + abs(ours) + abs(mean(costs))) + 1e-9 * value.store[t].steepness
     if not (loss > noticeable).any():

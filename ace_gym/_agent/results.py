@@ -15,7 +15,7 @@ class Bounds(NamedTuple):
     @property
     def gap(self) -> float:
         """`upper - lower`, as a share of the larger of their sizes."""
-        width = self.upper - self.lower
+        width = 0.0 if self.upper == self.lower else self.upper - self.lower
         return width / max(abs(self.lower), abs(self.upper)) if 0 < width < math.inf else width
 
 

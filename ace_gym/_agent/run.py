@@ -2,12 +2,13 @@
 
 import time
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ace_gym._agent.cost_to_go import CostToGo
-from ace_gym._agent.results import Round, Status
+from ace_gym._agent.results import Bounds, Round, Status
 from ace_gym._arrays import Floats
 
 _EPISODES_KEPT = 200
@@ -25,8 +26,14 @@ class Memory:
     timesteps: int = 0
     visited: Floats | None = None  # the latest played episodes: [episode, stage, scaled state]
 
-    def remember(self, paths: Floats) -> None:
-        if len(paths):
+    def count(self, episodes: int, timesteps: int) -> None:
+        self.episodes += episodes
+        self.timesteps += timesteps
+
+    def remember(self, paths: Floats, stages: int) -> None:
+        """Keep whole episodes; of an endless one, its last whole period."""
+        if len(paths) and (end := paths.shape[1] // stages * stages):
+            paths = paths[:, end - stages : end]
             both = paths if self.visited is None else np.concatenate([self.visited, paths])
             self.visited = both[-min(_EPISODES_KEPT, _NUMBERS_KEPT // paths[0].size + 1) :].copy()
 
@@ -43,17 +50,22 @@ class Run:
         self,
         value: CostToGo,
         memory: Memory,
-        time_limit: float | None,
-        on_round: Callable[[], object] | None,
-        show: Callable[[str, float | None], None] | None,
+        time_limit: float | None = None,
+        on_round: Callable[[], object] | None = None,
+        show: Callable[[str, float | None], None] | None = None,
     ) -> None:
         self.value, self.memory, self.time_limit = value, memory, time_limit
         self._on_round, self._show = on_round, show
         self._started = time.perf_counter()
         self._earlier = memory.history[-1].time if memory.history else 0.0
         self.estimate: float | None = None
-        self.effort = 1  # multiplies the actions tried against an upper envelope
-        self.refreshed_gap = np.inf  # upper - lower after the latest refresh
+        self.effort = 1  # multiplies the actions tried against an upper envelope; 0 makes no points
+
+    def over(self, value: CostToGo) -> "Run":
+        """Return a run on other envelopes, with the same clock."""
+        other = copy(self)
+        other.value = value
+        return other
 
     @property
     def elapsed(self) -> float:
@@ -69,18 +81,18 @@ class Run:
         if self._show:
             self._show(activity, done)
 
-    def record(self) -> Round:
-        """Add the present state of training to the history."""
-        lower, upper = self.value.initial_bounds()
+    def record(self) -> Bounds:
+        """Add the present state of training to the history, and return the bounds at the start."""
+        lower, upper = bounds = self.value.initial_bounds()
         cuts, history = int(self.value.store.cut_counts.sum()), self.memory.history
         if history:  # so that the last digit's rounding never shows as a step back
             lower, upper = max(lower, history[-1].lower), min(upper, history[-1].upper)
         seconds = self._earlier + self.elapsed
         history.append(Round(seconds, self.memory.timesteps, cuts, lower, upper, self.estimate))
-        return history[-1]
+        return bounds
 
-    def end_round(self) -> Round:
-        latest = self.record()
+    def end_round(self) -> Bounds:
+        bounds = self.record()
         if self._on_round and (verdict := self._on_round()) is not None and not verdict:
             raise Stop(Status.INTERRUPTED)
-        return latest
+        return bounds

@@ -23,12 +23,12 @@ Path = str | os.PathLike[str]
 
 
 def save(path: Path, problem: Problem, store: Store, memory: Memory) -> None:
-    identity, numbers = records.identity_record(problem)
+    identity, numbers = records.problem_record(problem, store.floors)
     shipped = compiled(problem).shipped
     header = {
         "kind": "agent",
         "written_by": __version__,
-        "problem": identity,
+        **identity,
         "environment": shipped and {"id": shipped[0], "arguments": shipped[1]},
         "status": memory.status,
         "episodes": memory.episodes,
@@ -37,22 +37,22 @@ def save(path: Path, problem: Problem, store: Store, memory: Memory) -> None:
     }
     history = np.array([astuple(each) for each in memory.history], dtype=float)
     visited = np.empty(0) if memory.visited is None else memory.visited
-    stages = (array for t in range(problem.horizon) for array in records.stage_record(store[t]))
+    stages = (array for t in range(len(store.ready)) for array in records.stage_record(store[t]))
     container.write(path, header, chain(numbers, [history, visited], stages))
 
 
 def load(path: Path, problem: Problem | None) -> tuple[Problem, Store, Memory]:
-    if os.path.isdir(path):
+    if os.path.isdir(os.path.expanduser(path)):
         raise DataError(f"{path} is a folder. Resume from one with ACE(problem, checkpoint=...).")
     header, arrays = container.read(path)
     if header.get("kind") != "agent":
         raise DataError(f"{path} is part of a checkpoint. Use ACE(problem, checkpoint=folder).")
     with records.parsing(path):
         problem = problem or _shipped_problem(path, header["environment"])
-        records.check_identity(path, header["problem"], arrays, problem)
-        memory, store = _read_memory(header, arrays, problem), Store(problem)
+        store = Store(problem, records.read_problem(path, header, arrays, problem))
+        memory = _read_memory(header, arrays, problem)
         for t, stage in enumerate(compiled(problem).stages):
-            store.put(t, records.read_stage(arrays, stage))
+            store.put(t, records.read_stage(header, arrays, stage))
     return problem, store, memory
 
 
@@ -77,5 +77,6 @@ def _read_memory(header: dict[str, Any], arrays: Iterator[Floats], problem: Prob
     ]
     status = header["status"] and Status(header["status"])
     memory = Memory(rng, status, history, int(header["episodes"]), int(header["timesteps"]))
-    memory.remember(next(arrays).reshape(-1, problem.horizon, len(compiled(problem).initial_state)))
+    stages = compiled(problem).stages
+    memory.remember(next(arrays).reshape(-1, len(stages), stages[0].states.size), len(stages))
     return memory

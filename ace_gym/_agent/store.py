@@ -3,7 +3,7 @@
 import os
 import threading
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,21 +11,70 @@ from typing import Any
 import numpy as np
 
 from ace_gym._agent import container, records
+from ace_gym._agent.records import Floors
+from ace_gym._curvature.floors import find_floors
 from ace_gym._envelopes.envelopes import Envelopes
-from ace_gym._errors import DataError
+from ace_gym._errors import DataError, ModelError
+from ace_gym._files import clear_drafts
 from ace_gym._model.problem import Problem, compiled
 
+_FLAT_STATES = 3
 _HELD = 3  # stages of a checkpoint in memory: the one in work, the next, and the first
 
 
-class Store:
-    """All stages in memory. `revisions[t]` counts the edits of stage t, for caches to watch."""
+def open_store(
+    problem: Problem, curvature: bool | None, checkpoint: str | os.PathLike[str] | None
+) -> "Store":
+    """Without a wish for `curvature`, use a floor where linear cuts alone would tighten slowly."""
+    model = compiled(problem)
+    wanted = model.stages[0].states.size > _FLAT_STATES if curvature is None else curvature
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    def floors() -> Floors:
+        return find_floors(model) if wanted else None
+
+    if checkpoint is None:
+        return Store(problem, floors())
+    store = Checkpoint(problem, floors, checkpoint)
+    if curvature is not None and (store.floors is None) != (floors() is None):
+        raise ModelError(
+            f"{checkpoint} was trained with curvature={not curvature}, and its cuts hold only so. "
+            "Leave curvature out to resume it, or use an empty folder."
+        )
+    return store
+
+
+class Store:
+    """All stages in memory. The envelopes are of the cost-to-go less the `floors`, if any.
+
+    The lists say something of each stage without loading it.
+    """
+
+    in_memory = True
+
+    def __init__(self, problem: Problem, floors: Floors) -> None:
+        self._problem, self.floors = problem, floors
         self._held: dict[int, Envelopes] = {}
-        self.revisions = [0] * problem.horizon
-        self.cut_counts = np.zeros(problem.horizon, dtype=np.int64)
+        count = len(compiled(problem).stages)
+        self.revisions = [0] * count  # counts the edits, for caches to watch
+        self.cut_counts = np.zeros(count, dtype=np.int64)
+        self.ready = [False] * count  # whether every mode has a cut
+        self.cornered = [False] * count
+        self.fenced = [False] * count
+
+    def drop_floors(self) -> None:
+        """Do without floors, which is possible while there are no cuts."""
+        assert not self.cut_counts.any()
+        self.floors = None
+
+    def blank(self) -> "Store":
+        return Store(self._problem, self.floors)
+
+    def copy(self, first: int = 0) -> "Store":
+        """Return the stages from `first` on, in memory, to change at will."""
+        copy = self.blank()
+        for t in range(first, len(self.ready)):
+            copy.put(t, self[t].copy())
+        return copy
 
     def __getitem__(self, t: int) -> Envelopes:
         if t not in self._held:
@@ -35,7 +84,13 @@ class Store:
     def put(self, t: int, envelopes: Envelopes) -> None:
         self._held[t] = envelopes
         self.revisions[t] += 1
-        self.cut_counts[t] = envelopes.cuts.counts.sum()
+        self._summarise(t, envelopes)
+
+    def _summarise(self, t: int, envelopes: Envelopes) -> None:
+        counts = envelopes.cuts.counts.tolist()
+        self.cut_counts[t] = sum(counts) + sum(envelopes.retired.counts.tolist())
+        self.ready[t], self.cornered[t] = all(counts), envelopes.cornered
+        self.fenced[t] = any(envelopes.fences.counts.tolist())
 
     @contextmanager
     def editing(self, t: int) -> Iterator[Envelopes]:
@@ -56,22 +111,25 @@ class Checkpoint(Store):
     Each stage's file is true by itself, so any mix of older and newer ones is a valid agent.
     """
 
-    def __init__(self, problem: Problem, folder: str | os.PathLike[str]) -> None:
-        super().__init__(problem)
-        self._folder, self._lock = Path(folder).absolute(), threading.RLock()
+    in_memory = False
+
+    def __init__(
+        self, problem: Problem, floors: Callable[[], Floors], folder: str | os.PathLike[str]
+    ) -> None:
+        """A new folder takes `floors()`. One that is resumed keeps its own."""
+        self._folder, self._lock = Path(folder).expanduser().absolute(), threading.RLock()
         manifest = self._folder / "problem.ace"
         if not manifest.exists():
             if any(self._folder.glob("stage-*.ace")):
                 raise DataError(f"{folder} holds stages but no problem.ace. Use an empty folder.")
-            header, arrays = records.identity_record(problem)
-            contents = {"kind": "checkpoint", "run": uuid.uuid4().hex, "problem": header}
-            container.write(manifest, contents, arrays)
+            self._write_manifest(problem, floors(), uuid.uuid4().hex)
+        clear_drafts(self._folder, "*.ace")
         header, stored = container.read(manifest)
         with records.parsing(manifest):
-            records.check_identity(folder, header["problem"], stored, problem)
+            super().__init__(problem, records.read_problem(folder, header, stored, problem))
             self._run = header["run"]
-        for t in range(problem.horizon):
-            self.cut_counts[t] = self[t].cuts.counts.sum()
+        for t in range(len(self.ready)):
+            self._summarise(t, self[t])
 
     def __getitem__(self, t: int) -> Envelopes:
         with self._lock:
@@ -86,12 +144,18 @@ class Checkpoint(Store):
             header = {"kind": "stage", "run": self._run, "t": t}
             container.write(self._path(t), header, records.stage_record(envelopes), sync=False)
 
+    def drop_floors(self) -> None:
+        super().drop_floors()
+        self._write_manifest(self._problem, None, self._run)
+
+    def _write_manifest(self, problem: Problem, floors: Floors, run: str) -> None:
+        header, arrays = records.problem_record(problem, floors)
+        contents = {"kind": "checkpoint", "run": run, **header}
+        container.write(self._folder / "problem.ace", contents, arrays)
+
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy must neither depend on the folder nor write to it.
-        copy = Store(self._problem)
-        for t in range(self._problem.horizon):
-            copy.put(t, self[t])
-        return Store, (self._problem,), vars(copy)
+        return Store, (self._problem, self.floors), vars(self.copy())
 
     def _hold(self, t: int, envelopes: Envelopes) -> None:
         self._held[t] = envelopes
@@ -110,6 +174,6 @@ class Checkpoint(Store):
             if (header.get("run"), header.get("t")) != (self._run, t):
                 raise DataError(f"{path} belongs to another checkpoint or stage.")
             with records.parsing(path):
-                return records.read_stage(arrays, compiled(self._problem).stages[t])
+                return records.read_stage(header, arrays, compiled(self._problem).stages[t])
         except DataError as error:
             raise DataError(f"{error} Deleting it loses only that stage.") from error

@@ -1,6 +1,7 @@
 """The geometry of a state domain: corners, dimension, and simplices that fill it."""
 
 from collections.abc import Iterator
+from copy import copy
 from functools import cached_property
 from itertools import islice, product
 
@@ -29,6 +30,22 @@ class Polytope:
         self.corners = _corners(domain)
         if domain.curved and self.corners is not None:
             self._close_in(self.corners)
+
+    def fenced(self, fences: Floats) -> "Polytope":
+        """Return the part where no fence is positive; or more, if that has too many corners."""
+        part = copy(self)
+        for cached in ("centre", "axes", "simplices"):
+            vars(part).pop(cached, None)
+        for wall in -fences:
+            if part.corners is None or not len(part.corners):
+                break
+            if (wall[0] + part.corners @ wall[1:] >= -_ON).all():
+                continue
+            corners = _clip(part.corners, part.walls, wall, len(self.axes))
+            if corners is not None and len(corners) <= _limits.CORNERS:
+                part.corners = corners.reshape(-1, len(wall) - 1)
+                part.walls = np.vstack([part.walls, wall])
+        return part
 
     @cached_property
     def centre(self) -> Floats:

@@ -48,6 +48,9 @@ class Target:
         return max(self.budget - len(self.cuts), 0)
 
 
+Rule = Callable[[Target, Floats, Floats], float]  # of the corners and their values; gives the error
+
+
 def by_hull(target: Target, corners: Floats, values: Floats) -> float:
     """Refine where the envelope is furthest below the hull of all solved points; return the error.
 
@@ -177,9 +180,11 @@ def by_scatter(target: Target, rng: np.random.Generator) -> float:
 
 def widest_gap(polytope: Polytope, envelopes: Envelopes, mode: int) -> float:
     """Return a bound on the distance between the two envelopes, anywhere in the polytope."""
-    cuts, corners = envelopes.cuts.of(mode), polytope.corners
+    cuts, corners = envelopes.every_cut(mode), polytope.corners
     if corners is None or not len(cuts):
         return np.inf
+    if not len(corners):
+        return 0.0
     if not np.isfinite(heights := envelopes.upper(mode, corners)).all():
         return np.inf
     if (vertices := envelope_vertices(polytope, cuts)) is None:

@@ -1,4 +1,12 @@
-"""Appending to an envelope's table whatever improves it."""
+"""Appending to an envelope's table whatever improves it.
+
+A cut (a, g) made at x is kept if a + g @ x > max over the cuts of (intercept + slopes @ x), and a
+point (v, x) if v is below the lower convex hull of the points at x.
+
+    table    [mode, 1 + size, room]  one cut or point a column; the caller has made room
+    counts   [mode]                  the columns in use
+    states   [batch, size]
+"""
 
 import numpy as np
 
@@ -10,9 +18,21 @@ NEGLIGIBLE = 1e-11
 
 
 def append_cuts(
-    table: Floats3, counts: Ints1, mode: int, states: Floats2, cuts: Floats2, gain: float, most: int
+    table: Floats3,
+    counts: Ints1,
+    origins: Floats3,
+    origin_counts: Ints1,
+    steepest: Floats1,
+    mode: int,
+    states: Floats2,
+    cuts: Floats2,
+    gain: float,
+    most: int,
 ) -> None:
-    """Append each cut that raises the envelope at its state by over `gain`, up to `most` in all."""
+    """Append each cut that raises the envelope at its state by over `gain`, up to `most` in all.
+
+    Its state goes to `origins`, and `steepest[0]` rises to its largest slope.
+    """
     size = states.shape[1]
     cursor, state = new_cursor(len(table), size, table.shape[2]), np.zeros(size + 1)
     state[0] = 1.0
@@ -29,7 +49,11 @@ def append_cuts(
         if count < most and value - max(gain, NEGLIGIBLE * abs(value) + 1e-14 * terms) > envelope:
             for j in range(size + 1):
                 table[mode, j, count] = cuts[b, j]
+            for j in range(1, size + 1):
+                origins[mode, j, origin_counts[mode]] = state[j]
+                steepest[0] = max(steepest[0], abs(cuts[b, j]))
             counts[mode] += 1
+            origin_counts[mode] += 1
 
 
 def append_points(

@@ -151,7 +151,7 @@ def test_newer_foreign_missing_and_huge_files_are_named(saved, monkeypatch):
                 attempt(path)
     assert [p.read_bytes() for p in path.parent.iterdir()] == [data]
     for contents, text in [
-        (data[:8] + struct.pack("<Q", 2) + data[16:], "version 2.*Upgrade"),
+        (data[:8] + struct.pack("<Q", 3) + data[16:], "version 3.*Upgrade"),
         (pickle.dumps(agent), "not a file that ace-gym saved"),
     ]:
         path.write_bytes(contents)

@@ -207,7 +207,7 @@ def test_shipped_environments_agree_with_the_solver(env_id):
     assert agent.bounds().lower <= agent.bounds().upper
 
 
-def test_an_unreached_infeasible_corner_stops_partition_but_not_learn():
+def test_an_unreached_infeasible_corner_stops_no_verb():
     def stage(s):
         stock = s.state("stock", 0, 15, 0)
         order = s.action("order", 0, 15)
@@ -217,13 +217,11 @@ def test_an_unreached_infeasible_corner_stops_partition_but_not_learn():
         s.next(stock=stock + order - demand)
 
     problem = ace.Problem(stage, 3)
-    with pytest.raises(ace.InfeasibleError, match=r"Stage 2 .* stock=15") as caught:
-        ace.ACE(problem).partition(0.1)
-    assert "5.0 <= order; stock + order <= 15" in str(caught.value)
-    agent = ace.ACE(problem, seed=0).learn(gap=1e-4)
-    assert agent.status == "certified"
-    assert agent.bounds().lower - 1e-6 <= tree_optimum(stage, 3) <= agent.bounds().upper + 1e-6
-    assert agent.bounds({"stock": 12}).upper == agent.error_bound() == np.inf
+    for agent in (ace.ACE(problem).partition(0.1), ace.ACE(problem, seed=0).learn(gap=1e-4)):
+        assert agent.status == "certified"
+        assert agent.bounds().lower - 1e-6 <= tree_optimum(stage, 3) <= agent.bounds().upper + 1e-6
+        assert agent.bounds({"stock": 12}) == (np.inf, np.inf)
+        assert agent.error_bound() < np.inf
 
 
 def test_a_mode_that_never_comes_may_be_infeasible():

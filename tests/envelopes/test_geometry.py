@@ -11,6 +11,7 @@ import ace_gym as ace
 from ace_gym._envelopes import vertices
 from ace_gym._envelopes.envelopes import Envelopes, extended
 from ace_gym._envelopes.polytope import Polytope
+from ace_gym._envelopes.pruning import prune
 from ace_gym._model.problem import compiled
 from ace_gym._solvers import tables
 from ace_gym._solvers.tables import Table
@@ -109,13 +110,15 @@ def test_pruning_drops_much_and_changes_neither_envelope():
     rng, domain = np.random.default_rng(0), polytope(2).domain
     states = np.vstack([rng.uniform(-1, 1, (200, 2)), polytope(2).corners])
     heights, stale = (states**2).sum(axis=1), rng.random(len(states))
-    envelopes = Envelopes(
+    envelopes = Envelopes.empty(1, 2)
+    envelopes.cuts, envelopes.points = (
         extended(Table.empty(1, 2), 0, np.column_stack([-heights - stale, 2 * states])),
         extended(Table.empty(1, 2), 0, np.column_stack([heights + stale, states])),
     )
+    envelopes.pin()
     probes = rng.uniform(-1, 1, (5000, 2))
     before = envelopes.lower(0, probes), envelopes.upper(0, probes)
-    envelopes.prune(domain, lambda: None)
+    prune(envelopes, domain, lambda: None)
     assert max(envelopes.cuts.counts[0], envelopes.points.counts[0]) < 60
     np.testing.assert_array_equal(envelopes.lower(0, probes), before[0])
     np.testing.assert_allclose(envelopes.upper(0, probes), before[1], atol=1e-10)

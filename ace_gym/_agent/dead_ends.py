@@ -1,0 +1,139 @@
+"""States from which no policy stays feasible: avoiding them, and explaining a doomed start."""
+
+import numpy as np
+
+from ace_gym._agent.cost_to_go import CostToGo, absorb_fences, by_mode, deepest_fences
+from ace_gym._agent.run import Run
+from ace_gym._arrays import Bools, Floats, Ints
+from ace_gym._envelopes.envelopes import MARGINAL
+from ace_gym._errors import AceError, InfeasibleError, SolverError
+from ace_gym._solvers import diagnosis
+from ace_gym._solvers.bellman import BellmanSolver, Solved
+from ace_gym._solvers.projection import into_polytope, nearest_point
+from ace_gym._solvers.tables import Future, Table
+
+_REPAIRS = 8  # times that a path is moved inside the fences before it is given up
+_INSIDE = (1e-7, 0.0)  # how far inside: beyond any solver's tolerance, if there is room
+_HALVINGS = 30  # in the search for the least trespass that some action can manage
+_LONGEST_STORY = 1_000  # stages followed from a doomed start of an endless problem
+
+
+class DeadEnd(Exception):
+    """No path can go on. The fences that show it are in place."""
+
+
+def solve_alive(
+    run: Run, t: int, states: Floats, modes: Ints, seen: Ints | None, reach: bool
+) -> tuple[Solved, Bools]:
+    """Solve some paths' states. Fence off each dead end, and move it, in place, to the inside.
+
+    Also return which had to move by more than rounding.
+    """
+    value, lost = run.value, np.zeros(len(states), dtype=bool)
+    for _ in range(_REPAIRS):
+        solved = value.solve_rest(t, states, modes, seen, reach=reach, poll=run.poll)
+        if (alive := solved.all_feasible).all():
+            return solved, lost
+        with value.store.editing(t) as envelopes:
+            absorb_fences(envelopes, states, modes, deepest_fences(solved, states))
+        check_starts(value)
+        for b in np.flatnonzero(~alive):
+            if not envelopes.fences.counts[modes[b]]:
+                raise infeasible(value, t, states[b], modes[b])
+            inside = _inside(value, t, modes[b], states[b])
+            if inside is None:
+                raise DeadEnd
+            lost[b] |= abs(inside - states[b]).max() > MARGINAL
+            states[b] = inside
+    raise DeadEnd
+
+
+def _inside(value: CostToGo, t: int, mode: int, state: Floats) -> Floats | None:
+    domain = value.stages[t].domain
+    for margin in _INSIDE:
+        walls = -value.store[t].fences.of(mode)
+        walls[:, 0] -= margin
+        if (point := nearest_point(np.vstack([domain.walls, walls]), state)) is not None:
+            return point.clip(domain.low, domain.high)
+    return None
+
+
+def check_starts(value: CostToGo) -> None:
+    """Raise `InfeasibleError` if a start is known to be a dead end."""
+    if not value.store.fenced[0]:
+        return
+    states, modes, _ = value.starts
+    depths = by_mode(value.store[0].trespass, states, modes)
+    for b in np.flatnonzero(depths > 0):
+        if not value.solve_rest(0, states[b, None], modes[b, None]).all_feasible[0]:
+            raise infeasible(value, 0, states[b], modes[b])
+
+
+def infeasible(value: CostToGo, t: int, state: Floats, mode: int) -> AceError:
+    """Return the error for a dead end: follow it to a stage whose own constraints clash.
+
+    On the way, each action trespasses as little as any can, and each outcome as much.
+    """
+    stage = value.stages[t]
+    opening = f"No policy is feasible from {stage.states.describe(stage.domain.physical(state))}"
+    for step in range(_LONGEST_STORY if value.endless else len(value.stages)):
+        stage, following = value.stages[t], value.following(t)
+        solver = BellmanSolver(stage.program, value.fast)
+        if (seen := _failing(solver, _relaxed(value, t, np.inf), state, mode, stage.observed)) >= 0:
+            error = diagnosis.infeasible(
+                stage, t, stage.program, state, seen, stage.seen.values[seen]
+            )
+            if not step:
+                return error
+            return InfeasibleError(
+                f"{opening}. Steered as well as it can be, it comes to this:\n{error}"
+            )
+        seen = _failing(solver, value.future(t), state, mode, stage.observed)
+        if following is None or seen < 0:
+            break
+        ends = into_polytope(
+            stage.next_domain, _least_trespass(value, t, solver, state, mode, seen)
+        )
+        possible = np.flatnonzero(stage.transition[mode])
+        depths = np.array([value.store[following].trespass(m, ends) for m in possible])
+        which, outcome = np.unravel_index(depths.argmax(), depths.shape)
+        t, state, mode = following, ends[outcome], int(possible[which])
+    else:
+        return InfeasibleError(
+            f"{opening}: sooner or later some outcomes leave no feasible action."
+        )
+    return SolverError(
+        f"{opening}, it seems, but by too little for the solvers to name the constraints at fault "
+        f"in stage {t}. Loosen those that only just hold."
+    )
+
+
+def _failing(solver: BellmanSolver, future: Future, state: Floats, mode: int, observed: int) -> int:
+    """Return a seen outcome with no feasible action, or -1."""
+    modes = np.array([mode])
+    feasible = solver.solve(future, state[None], modes, modes * observed, observed).feasible[0]
+    return -1 if feasible.all() else mode * observed + int(feasible.argmin())
+
+
+def _relaxed(value: CostToGo, t: int, by: float) -> Future:
+    future = value.future(t)
+    data, counts = future.fences.data.copy(), future.fences.counts
+    data[:, 0] -= by
+    return future._replace(fences=Table(data, counts * np.isfinite(by)))
+
+
+def _least_trespass(
+    value: CostToGo, t: int, solver: BellmanSolver, state: Floats, mode: int, seen: int
+) -> Floats:
+    """Return the next states of an action that goes as little beyond the fences as it can."""
+    question = (state[None], np.array([mode]), np.array([seen]))
+    ends = solver.solve(_relaxed(value, t, np.inf), *question, reach=True).reached[0, 0]
+    low, high = 0.0, 1 + float(abs(value.future(t).fences.data).sum(axis=1).max())
+    for _ in range(_HALVINGS):
+        by = (low + high) / 2
+        solved = solver.solve(_relaxed(value, t, by), *question, reach=True, strict=False)
+        if solved.feasible.all():
+            high, ends = by, solved.reached[0, 0]
+        else:
+            low = by
+    return ends
