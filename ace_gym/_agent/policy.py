@@ -91,7 +91,8 @@ class Policy:
 
     def _law(self, t: int, place: int) -> Law:
         value, stage = self._value, self._value.stages[t]
-        revision = value.store.revisions[t + 1] if t + 1 < len(value.stages) else 0
+        following = value.following(t)
+        revision = 0 if following is None else value.store.revisions[following]
         known = self._laws.get((t, place))
         if known is not None and known[0] == revision:
             return known[1]

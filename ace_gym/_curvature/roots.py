@@ -24,7 +24,7 @@ def stacked(*parts: Floats) -> Floats:
 
 def compressed(root: Floats) -> Floats:
     """Return the same quadratic with no more rows than columns."""
-    return np.linalg.qr(root, mode="r") if root.shape[-2] > root.shape[-1] else root
+    return np.asarray(np.linalg.qr(root, mode="r")) if root.shape[-2] > root.shape[-1] else root
 
 
 def split(root: Floats, free: slice, equalities: Floats | None = None) -> tuple[Floats, Floats]:

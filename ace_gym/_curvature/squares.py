@@ -20,8 +20,8 @@ def take_squares(program: Program) -> tuple[Program, Floats]:
     optimum. One inside a constraint or another atom stays where it is.
     """
     prices = program.cost + program.terminal
-    used = program.rows.any(axis=(0, 1))
-    lone = (used.sum(axis=0) == 1) & ~program.next.any(axis=(0, 1, 2))
+    used = np.asarray(program.rows.any(axis=(0, 1)))
+    lone: Bools = (used.sum(axis=0) == 1) & ~program.next.any(axis=(0, 1, 2))
     lone &= (program.low <= 0) & (program.high == np.inf) & (prices >= 0).all(axis=(0, 1))
     lone[: program.edges[Kind.EARLY]] = False
     pairs = [
@@ -34,7 +34,7 @@ def take_squares(program: Program) -> tuple[Program, Floats]:
         and (program.rows[:, :, cone.rows.start, column] > 0).all()
     ]
     heads, bounds = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
-    rows, columns = np.ones(len(used), dtype=bool), np.ones(program.width, dtype=bool)
+    rows, columns = np.ones(len(used), dtype=np.bool_), np.ones(program.width, dtype=np.bool_)
     rows[heads] = rows[heads + 1] = columns[bounds] = False
     weights = squeezed(prices[..., bounds] / program.rows[:, :, heads, bounds])
     root = np.sqrt(weights)[..., None] * squeezed(program.rows[:, :, heads + 1][..., columns])
@@ -61,7 +61,7 @@ def add_squares(program: Program, root: Floats, late: bool) -> Program:
     sizes = np.exp2(np.ceil(np.log2(abs(root).max(axis=(0, 1, 3)))))
     pairs = np.zeros((*root.shape[:2], 2 * count, program.width))
     pairs[:, :, 1::2, : root.shape[3]] = root / sizes[:, None]
-    pairs = widened(pairs, np.kron(np.eye(count), [[1.0], [0.0]]))
+    pairs = widened(pairs, np.eye(2 * count)[:, ::2])
     starts = range(len(program.late), len(program.late) + 2 * count, 2)
     return replace(
         program,
@@ -81,6 +81,8 @@ def add_squares(program: Program, root: Floats, late: bool) -> Program:
         limits=lengthened(program.limits, False),
         origin=lengthened(program.origin, len(program.sources)),
         sources=(*program.sources, _SOURCE),
+        names=(*program.names, None),
+        tape=None,
     )
 
 
@@ -109,4 +111,5 @@ def _restricted(program: Program, rows: Bools, columns: Bools) -> Program:
         role=program.role[rows],
         limits=program.limits[rows],
         origin=program.origin[rows],
+        tape=None,  # it speaks of the user's own terms, by their rows and columns
     )
