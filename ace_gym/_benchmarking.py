@@ -15,7 +15,7 @@ _MOVED = {
     "chain": "_baselines.lookahead_program",
     "evaluation": "_evaluation.result",
     "mpc": "_baselines.mpc",
-    "regret": "_evaluation.regret",
+    "regret": "_evaluation.reference",
     "regret_wrapper": "_evaluation.regret_wrapper",
     "rl": "_sb3.models",
     "rl_env": "_sb3.vec_env",

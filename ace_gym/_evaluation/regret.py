@@ -1,111 +1,128 @@
-"""Each stage's share of a policy's expected cost above the lower bound.
+"""Each step's share of a policy's expected cost above the lower bound.
 
 With L the lower envelope, the terms `E[cost + discount * L(next state)] - L(state)` telescope:
 their discounted sum has the mean `expected cost - L(start)`, whatever L and the policy are.
 The inner mean is taken exactly, over hidden outcomes and next modes, so little noise is left.
 """
 
-import math
-from typing import Any
-
 import numpy as np
 
-from ace_gym._agent.agent import ACE, recourse_differs, trained
-from ace_gym._agent.results import Bounds
-from ace_gym._arrays import Floats, Ints
-from ace_gym._errors import AceError, ModelError
-from ace_gym._model.identity import difference
-from ace_gym._model.problem import compiled
-from ace_gym._policies.rollout import Model
+from ace_gym._agent.agent import ACE, trained
+from ace_gym._arrays import Bools, Floats, Ints
+from ace_gym._errors import AceError
+from ace_gym._evaluation.lookahead import distinct_rows, one_step_ahead
+from ace_gym._evaluation.reference import GapWarning, bounds_for_env, objection  # noqa: F401
+from ace_gym._policies.rollout import Model, Step
 from ace_gym._solvers.projection import into_polytope
 
-_NUMBERS = 1_000_000  # of next states, held at once
-
-
-class GapWarning(UserWarning):
-    """The reference's bounds do not hold for what was played, so no gap is given."""
-
-
-def read_reference(reference: Any) -> ACE:
-    if not isinstance(reference, ACE):
-        raise ModelError(
-            f"reference must be a trained agent, such as ace.ACE(env).learn(): got {reference!r}."
-        )
-    return reference
-
-
-def objection(reference: ACE, model: Model | None) -> str | None:
-    """Return why the reference's lower bound says nothing about a model, if so."""
-    if model is None:
-        return (
-            "the environment is not a ProblemEnv, and a bound holds only for its model. "
-            "Evaluate on ace.ProblemEnv(reference.problem)."
-        )
-    if differs := difference(reference.problem, model.problem):
-        return (
-            f"the environment's problem and the reference's differ in their {differs}. "
-            "Train a reference on this environment."
-        )
-    if not math.isfinite(reference.bounds().lower):
-        return "the reference has no lower bound yet. Call its learn method first."
-    return None
-
-
-def bounds_for_env(reference: ACE) -> Bounds:
-    """Return the bounds, but no upper one if the environment's recourse is not the solver's."""
-    bounds = reference.bounds()
-    if math.isfinite(bounds.upper) and recourse_differs(reference):
-        return Bounds(bounds.lower, math.inf)
-    return bounds
+_SOLVES = 200_000  # whose results are held at once
 
 
 class Regret:
-    """Called with a batch in one stage, it returns each row's term, discounted to stage 0."""
+    """The regrets of steps that were played on a model.
+
+    Attributes:
+        near_dead_ends: Whether any step so far could lead to a state known to be a dead end.
+    """
 
     def __init__(self, reference: ACE, model: Model) -> None:
-        self._reference, self._model = reference, model
+        self._value, self._world = trained(reference).value, model.world
+        self.near_dead_ends = False
 
     def __call__(
-        self, t: int, states: Floats, modes: Ints, seen: Floats, actions: Floats
+        self, step: int, states: Floats, modes: Ints, seen: Floats, actions: Floats
     ) -> Floats:
-        problem = self._model.problem
-        stage = compiled(problem).stages[t]
-        rows = np.column_stack([states, modes, seen, actions])
-        _, distinct, copies = np.unique(rows, axis=0, return_index=True, return_inverse=True)
-        size = max(1, _NUMBERS // (stage.hidden.count * stage.observed * rows.shape[1]))
-        terms = np.empty(len(distinct))
-        for start in range(0, len(distinct), size):
-            part = distinct[start : start + size]
-            known = states[part], modes[part], seen[part]
-            worth = self._worth(t, *known, actions[part])
-            terms[start : start + size] = worth - self._baseline(t, *known)
-        return problem.discount**t * terms[copies.ravel()]
+        """Return the terms of episodes that all go on through a step, discounted to step 0."""
+        terms = self.terms(self._world.stage(step), states, modes, seen, actions)
+        return self._world.problem.discount**step * terms
 
-    def _worth(self, t: int, states: Floats, modes: Ints, seen: Floats, actions: Floats) -> Floats:
-        """Return `E[cost + discount * L(next state)]`, by the environment's own dynamics."""
-        stage = compiled(self._model.problem).stages[t]
-        hidden = stage.hidden
-        noise = np.tile(hidden.values, (len(states), 1))
-        states, actions, seen = (a.repeat(hidden.count, axis=0) for a in (states, actions, seen))
-        modes = modes.repeat(hidden.count)
-        costs, reached = self._model.dynamics.advance(t, states, actions, modes, seen, noise)
-        ahead = trained(self._reference).value.expected(t, stage.next_domain.scaled(reached), modes)
-        return (costs + ahead).reshape(-1, hidden.count) @ hidden.probabilities
+    def of_episodes(self, steps: list[Step]) -> Floats:
+        """Return discounted terms by episode and step, and last an endless problem's tail."""
+        world, count = self._world, len(steps[0].states)
+        period = len(world.stages)
+        terms = np.zeros((len(steps), count))
+        for t in range(min(period, len(steps))):  # all visits to one stage share their work
+            visits = steps[t::period]
+            running, dead = (
+                np.concatenate([getattr(step, name) for step in visits])
+                for name in ("running", "dead")
+            )
+            batch = [np.concatenate([step[i] for step in visits])[running] for i in range(1, 5)]
+            found = np.zeros(len(running))
+            if running.any():
+                found[running] = self.terms(t, *batch, dead[running])
+            terms[t::period] = found.reshape(len(visits), count)
+        regrets = terms.T * world.problem.discount ** np.arange(len(steps))
+        if not world.endless:
+            return regrets
+        alive = steps[-1].running & ~steps[-1].dead
+        return np.column_stack([regrets, np.where(alive, self._tail(terms), 0.0)])
+
+    def terms(
+        self,
+        t: int,
+        states: Floats,
+        modes: Ints,
+        seen: Floats,
+        actions: Floats,
+        dead: Bools | None = None,
+    ) -> Floats:
+        """Return undiscounted terms in stage `t`. `dead` rows paid the stated cost and ended."""
+        alive = np.ones(len(states), dtype=bool) if dead is None else ~dead
+        worth = np.full(len(states), self._world.dead_end_cost or 0.0)
+        if alive.any():
+            batch = states[alive], modes[alive], seen[alive], actions[alive]
+            worth[alive] = one_step_ahead(self._world, t, *batch, [self._lower])[0]
+        with np.errstate(invalid="ignore"):  # infinite at a dead end that has no stated cost
+            return worth - self._baseline(t, states, modes, seen)
+
+    def _tail(self, terms: Floats) -> Floats:
+        """Return the discounted terms after the last step, if they go on as in the second half.
+
+        The mean over that half is taken by stage, since regret may well be seasonal.
+        """
+        played, period = len(terms), len(self._world.stages)
+        discount, late = self._world.problem.discount, np.arange(played // 2, played)
+        tail = np.zeros(terms.shape[1])
+        for step in range(played, played + period):
+            alike = late[late % period == step % period]
+            tail += discount**step * terms[alike if len(alike) else late].mean(axis=0)
+        return tail / (1 - discount**period)
+
+    def _lower(self, t: int, states: Floats, modes: Ints) -> Floats:
+        """Return L. Any function telescopes, so at a known dead end the stated cost stands in."""
+        lower = self._value.lower(t, states, modes)
+        if (dead := lower == np.inf).any():
+            self.near_dead_ends = True
+            if self._world.dead_end_cost is not None:
+                return np.where(dead, self._world.dead_end_cost, lower)
+        return lower
 
     def _baseline(self, t: int, states: Floats, modes: Ints, seen: Floats) -> Floats:
         """Return L(state), plus the luck of the observed outcome, whose mean is zero."""
-        value, stage = trained(self._reference).value, compiled(self._model.problem).stages[t]
-        scaled = stage.domain.scaled(states)
-        lower = value.lower(t, scaled, modes)
+        stage = self._world.stages[t]
+        first, copies = distinct_rows(states, modes)
+        scaled = stage.domain.scaled(states[first])
+        baseline = self._lower(t, scaled, modes[first])[copies]
         if stage.observed == 1:
-            return lower
-        # Luck is the outcome's Bellman value less the mean of all outcomes'. Whether it is used
-        # depends on the states alone, never on the outcome, so that it adds no bias.
-        try:
-            solved = value.solve(t, into_polytope(stage.domain, scaled), modes)
-        except AceError:
-            return lower
-        values = np.where(solved.feasible.all(axis=1, keepdims=True), solved.values, 0.0)
+            return baseline
         outcomes = stage.match_seen(seen, modes) % stage.observed
-        chances = stage.seen.probabilities[: stage.observed]
-        return lower + values[np.arange(len(values)), outcomes] - values @ chances
+        size = max(1, _SOLVES // stage.observed)
+        for start in range(0, len(first), size):
+            luck = self._luck(t, scaled[start : start + size], modes[first[start : start + size]])
+            rows = np.flatnonzero((copies >= start) & (copies < start + size))
+            baseline[rows] += luck[copies[rows] - start, outcomes[rows]]
+        return baseline
+
+    def _luck(self, t: int, scaled: Floats, modes: Ints) -> Floats:
+        """Return each observed outcome's Bellman value, less the mean of all outcomes' values.
+
+        Whether it is used depends on the states alone, never on the outcome, so it adds no bias.
+        """
+        stage = self._world.stages[t]
+        try:
+            solved = self._value.solve(t, into_polytope(stage.domain, scaled), modes, strict=False)
+        except AceError:
+            return np.zeros((len(scaled), stage.observed))
+        values = np.where(solved.feasible.all(axis=1, keepdims=True), solved.values, 0.0)
+        return values - (values * stage.observed_chances[modes]).sum(axis=1, keepdims=True)

@@ -23,11 +23,12 @@ class Evaluation:
     The expected cost exceeds the optimum by at most `gap`, and by at least `gap_to_upper`.
 
     Attributes:
-        costs: Each episode's cost, which is minus its return.
+        costs: Each episode's cost: minus its return, discounted if the problem is endless.
         seeds: Each episode's seed, for `env.reset`.
         bounds: The reference's bounds on the optimum.
-        regrets: By episode and stage. The mean of the rows' sums is `gap`.
-        note: Why there is no gap, or none to the upper bound.
+        regrets: By episode and stage. The mean of the rows' sums is `gap`. An endless
+            problem has a column for each step played, and a last one for all that follow.
+        note: Why a gap is missing, and whatever else qualifies the figures.
     """
 
     costs: Floats

@@ -1,7 +1,6 @@
 """Plays episodes through an environment's own `reset` and `step`, wrappers and all."""
 
-from collections.abc import Generator, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from copy import deepcopy
 from inspect import getclosurevars, isfunction
 from typing import Any, NamedTuple
@@ -13,46 +12,93 @@ from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
 from ace_gym._arrays import Bools, Floats
 from ace_gym._errors import ModelError
+from ace_gym._evaluation.running_statistics import held_still
 from ace_gym._policies.actor import Actor
-from ace_gym._policies.unwrapping import is_sb3, layers
+from ace_gym._policies.unwrapping import layers
 
 _COPIES = 64
 _LONGEST = 1_000_000  # steps in an episode
+_READ = ("state", "observed", "action")  # of info
 
-# Observations, rewards, which episodes ended, and each one's info["action"] or None.
-Outcome = tuple[Any, Floats, Bools, list[Any]]
+Info = dict[str, Any]
+# Observations, rewards, which episodes ended, and each one's info.
+Outcome = tuple[Any, Floats, Bools, list[Info]]
 
 
 class Played(NamedTuple):
     """One episode, as seen from outside the wrappers."""
 
+    start: Any  # info["state"] of the reset, or None
     rewards: list[float]
-    actions: list[Any]
+    actions: list[Any]  # info["action"] of each step, or None
+
+
+class WrappedPlay:
+    """Plays any environment, single or vector, with its running statistics held still."""
+
+    def __init__(self, env: Any, episodes: int) -> None:
+        self._batch: _Copies | _Vector | _VecEnv
+        if isinstance(env, gym.Env):
+            self._batch = _Copies(env, episodes)
+        else:
+            self._batch = _Vector(env) if isinstance(env, VectorEnv) else _VecEnv(env)
+
+    def play(self, actor: Actor, seeds: range, raw_rewards: bool) -> tuple[list[Played], bool]:
+        """Return an episode for each seed, and whether reward normalisation was undone in them."""
+        with held_still(self._batch.envs, raw_rewards) as factor:
+            try:
+                return self._play(actor, seeds, factor), factor != 1
+            except AssertionError:
+                if not actor.unrounded:
+                    raise
+                actor.unrounded = False  # a wrapper insists on its space's float32
+                return self._play(actor, seeds, factor), factor != 1
+
+    def _play(self, actor: Actor, seeds: range, factor: float) -> list[Played]:
+        batch, played = self._batch, []
+        for first in seeds[:: batch.count]:
+            observations, infos = batch.reset(first)
+            episodes = [Played(info.get("state"), [], []) for info in infos[: seeds.stop - first]]
+            running = set(range(len(episodes)))
+            actor.begin()
+            for _ in range(_LONGEST):
+                actions = actor(observations, batch.count, infos)
+                observations, rewards, over, infos = batch.step(actions)
+                for i in running:
+                    episodes[i].rewards.append(float(rewards[i]) * factor)
+                    episodes[i].actions.append(infos[i].get("action"))
+                if not (running := {i for i in running if not over[i]}):
+                    break
+            else:
+                raise ModelError(f"An episode outlasted {_LONGEST:,} steps. Add a TimeLimit.")
+            played += episodes
+        return played
 
 
 class _Copies:
     """Copies of a single environment. One that cannot be copied is played itself."""
 
     def __init__(self, env: gym.Env, episodes: int) -> None:
-        self._envs = copies(env, min(_COPIES, episodes)) or [env]
-        self.count = len(self._envs)
+        self.envs = copies(env, min(_COPIES, episodes)) or [env]
+        self.count = len(self.envs)
         self._spaces = (
             env.observation_space,
             gym.vector.utils.batch_space(env.action_space, self.count),
         )
 
-    def reset(self, seed: int) -> Any:
-        self._latest = [env.reset(seed=seed + i)[0] for i, env in enumerate(self._envs)]
+    def reset(self, seed: int) -> tuple[Any, list[Info]]:
+        started = [env.reset(seed=seed + i) for i, env in enumerate(self.envs)]
+        self._latest, self._infos = map(list, zip(*started, strict=True))
         self._over = np.zeros(self.count, dtype=bool)
-        return self._observations()
+        return self._observations(), list(self._infos)
 
     def step(self, actions: Any) -> Outcome:
-        rewards, applied = np.zeros(self.count), [None] * self.count
+        rewards = np.zeros(self.count)
         for i, action in enumerate(iterate(self._spaces[1], actions)):
             if not self._over[i]:
-                self._latest[i], rewards[i], *ends, info = self._envs[i].step(action)
-                self._over[i], applied[i] = any(ends), info.get("action")
-        return self._observations(), rewards, self._over.copy(), applied
+                self._latest[i], rewards[i], *ends, self._infos[i] = self.envs[i].step(action)
+                self._over[i] = any(ends)
+        return self._observations(), rewards, self._over.copy(), list(self._infos)
 
     def _observations(self) -> Any:
         space = self._spaces[0]
@@ -66,58 +112,42 @@ class _Vector:
     """A Gymnasium vector environment."""
 
     def __init__(self, env: VectorEnv) -> None:
-        self._env, self.count = env, env.num_envs
+        self.envs, self.count = [env], env.num_envs
 
-    def reset(self, seed: int) -> Any:
-        return self._env.reset(seed=seed)[0]
+    def reset(self, seed: int) -> tuple[Any, list[Info]]:
+        observations, info = self.envs[0].reset(seed=seed)
+        return observations, self._rows(info)
 
     def step(self, actions: Any) -> Outcome:
-        observations, rewards, terminated, truncated, info = self._env.step(actions)
-        applied: list[Any] = [None] * self.count
-        for part in (info, info.get("final_info", {})) if isinstance(info, dict) else ():
-            if isinstance(named := part.get("action"), dict):
-                for i in np.flatnonzero(part["_action"]):
-                    applied[i] = {name: v[i] for name, v in named.items() if f"_{name}" in named}
-        return observations, rewards, terminated | truncated, applied
+        observations, rewards, terminated, truncated, info = self.envs[0].step(actions)
+        return observations, rewards, terminated | truncated, self._rows(info)
+
+    def _rows(self, info: Any) -> list[Info]:
+        """Return each copy's info. Where it was reset in this step, the action is its last one."""
+        if not isinstance(info, dict):  # DictInfoToList has done this
+            return [each | each.get("final_info", {}) for each in info]
+        rows: list[Info] = [{} for _ in range(self.count)]
+        parts = [(info, key) for key in _READ] + [(info.get("final_info", {}), "action")]
+        for part, key in parts:
+            if isinstance(named := part.get(key), dict):
+                columns = [(name, v) for name, v in named.items() if f"_{name}" in named]
+                for i in np.flatnonzero(part[f"_{key}"]).tolist():
+                    rows[i][key] = {name: values[i] for name, values in columns}
+        return rows
 
 
 class _VecEnv:
     """A Stable-Baselines3 vector environment."""
 
     def __init__(self, env: Any) -> None:
-        self._env, self.count = env, env.num_envs
+        self.envs, self.count = [env], env.num_envs
 
-    def reset(self, seed: int) -> Any:
-        self._env.seed(seed)
-        return self._env.reset()
+    def reset(self, seed: int) -> tuple[Any, list[Info]]:
+        self.envs[0].seed(seed)
+        return self.envs[0].reset(), list(self.envs[0].unwrapped.reset_infos)
 
     def step(self, actions: Any) -> Outcome:
-        observations, rewards, over, infos = self._env.step(actions)
-        return observations, rewards, over, [info.get("action") for info in infos]
-
-
-def play_wrapped(env: Any, actor: Actor, seeds: range) -> Generator[Played, None, None]:
-    """Yield one episode for each seed."""
-    with _frozen(env):
-        batch: _Copies | _Vector | _VecEnv
-        if isinstance(env, gym.Env):
-            batch = _Copies(env, len(seeds))
-        else:
-            batch = _Vector(env) if isinstance(env, VectorEnv) else _VecEnv(env)
-        for first in seeds[:: batch.count]:
-            episodes = [Played([], []) for _ in range(min(batch.count, seeds.stop - first))]
-            running, observations = set(range(len(episodes))), batch.reset(first)
-            actor.begin()
-            for _ in range(_LONGEST):
-                observations, rewards, over, applied = batch.step(actor(observations, batch.count))
-                for i in running:
-                    episodes[i].rewards.append(float(rewards[i]))
-                    episodes[i].actions.append(applied[i])
-                if not (running := {i for i in running if not over[i]}):
-                    break
-            else:
-                raise ModelError(f"An episode outlasted {_LONGEST:,} steps. Add a TimeLimit.")
-            yield from episodes
+        return self.envs[0].step(actions)
 
 
 def copies(env: gym.Env, count: int) -> list[gym.Env]:
@@ -126,24 +156,6 @@ def copies(env: gym.Env, count: int) -> list[gym.Env]:
         with suppress(Exception):
             return [deepcopy(env) for _ in range(count)]
     return []
-
-
-@contextmanager
-def _frozen(env: Any) -> Iterator[None]:
-    """Hold observations' statistics still, and have VecNormalize pass rewards on as they are."""
-    saved = []
-    for layer in layers(env):
-        names = ["training", "norm_reward"] if is_sb3(layer, "VecNormalize") else []
-        if hasattr(type(layer), "update_running_mean") and hasattr(layer, "obs_rms"):
-            names.append("update_running_mean")
-        saved += [(layer, name, getattr(layer, name)) for name in names]
-    try:
-        for layer, name, _ in saved:
-            setattr(layer, name, False)
-        yield
-    finally:
-        for layer, name, value in saved:
-            setattr(layer, name, value)
 
 
 def _closes_over_env(layer: Any) -> bool:

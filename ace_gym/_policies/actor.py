@@ -1,70 +1,98 @@
 """One way to ask any kind of policy for a batch of actions."""
 
+from collections.abc import Mapping, Sequence
 from inspect import Parameter, ismethod, signature
 from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
 
+from ace_gym._arrays import Bools, Floats, Ints
 from ace_gym._errors import ModelError
-from ace_gym._gym.adapter import AdaptedEnv
-from ace_gym._model.identity import difference
+from ace_gym._gym.inputs import read_actions
 from ace_gym._model.layout import as_floats
 from ace_gym._policies.inputs import ModelPolicy
-from ace_gym._policies.normalisation import statistics_of
-from ace_gym._policies.rollout import Decide
+from ace_gym._policies.networks import Network, module_of
+from ace_gym._policies.normalisation import statistics_for
+from ace_gym._policies.observing import Observing
+from ace_gym._policies.rollout import Decide, Model, Step
 from ace_gym._policies.rule import Rule, required_arguments
+from ace_gym._policies.transfer import decisions_in
 from ace_gym._policies.unwrapping import Setting, layers, read_setting
+
+# Actions look physical if these shares of them lie so many of the box's widths outside it. An
+# unsquashed network overshoots by less. The second pair is for rules that the clipping itself
+# quietens: a shop that was filled to the brim orders little.
+_SHARES, _WIDTHS = np.array([0.5, 0.2]), np.array([0.5, 1.5])
+
+
+def as_actor(policy: Any, env: Any, deterministic: bool = True) -> "Actor":
+    """Return any policy that `evaluate` takes, as a function from a batch of `env`'s observations
+    to a batch of its actions. Call its `begin` before each batch of episodes."""
+    return Actor(policy, read_setting(env), deterministic)
 
 
 class Actor:
-    """Called with a batch of observations. `begin` starts a batch of episodes."""
+    """Called with a batch of observations. `begin` starts a batch of episodes.
+
+    Attributes:
+        exact: The policy in physical units and float64, if it knows the model and that is played.
+        unrounded: Whether such a policy reads `info` and acts in float64 through wrappers too.
+    """
 
     def __init__(self, policy: Any, setting: Setting, deterministic: bool) -> None:
-        if isinstance(policy, type) or not (hasattr(policy, "predict") or callable(policy)):
-            raise ModelError(
-                "A policy is an object with predict, a function of a batch of observations, or a "
-                f"function of (t, state): got {policy!r}."
-            )
-        if ismethod(policy) and _stands_for_its_owner(policy):
-            policy = policy.__self__
-        if not hasattr(policy, "predict") and required_arguments(policy) > 1:
-            models = [each.problem for each in layers(setting.env) if isinstance(each, AdaptedEnv)]
-            models.append(setting.env if setting.model is None else setting.model.problem)
-            policy = Rule(policy, models[0])
-        _check_observations(policy, setting)
-        # Where the model itself is played, a rule for it is spared the rounding to float32.
-        self.exact: Decide | None = None
-        played = setting.model if setting.direct else None
-        if type(policy) is Rule and played and not difference(policy._problem, played.problem):
-            self.exact = policy._decide_exactly
-        self._call = getattr(policy, "predict", policy)
+        policy = _as_meant(policy, setting)
         self._deterministic, space = deterministic, setting.action_space
         self._shape = space.shape if isinstance(space, Box) else None
+        self._notes: dict[str, None] = {}
+        self._call = getattr(policy, "predict", policy)
         self._takes = _keywords(self._call) if hasattr(policy, "predict") else set()
-        self._statistics = setting.statistics
+        self._statistics, self._observing = None, None
+        self._far = _FarActions(setting)
+        self.exact: Decide | None = None
+        self.unrounded = False
         physical = isinstance(policy, ModelPolicy)
-        self._checks_start = physical and setting.model is not None and not setting.direct
+        self._checks_start = physical and bool(setting.shown) and not setting.direct
         if physical:
-            self._statistics = None  # these read the model's own observations
-            _check_scale(policy, setting.action_space)
-        elif not setting.normalised and hasattr(policy, "get_vec_normalize_env"):
-            self._statistics = statistics_of(policy)
+            _check_scale(policy, space)
+            if setting.shown and _predicts_as_written(policy):
+                self._observing = Observing(policy, setting.shown, self._note)
+                self.unrounded = not setting.direct
+                if setting.direct:
+                    self.exact = decisions_in(setting.shown[0], policy, True, self._note)
+        else:
+            _check_observations(policy, setting)
+            self._statistics = statistics_for(policy, setting, self._note)
+            if not hasattr(policy, "predict") and module_of(policy) is not None:
+                self._call = Network(policy, space, deterministic)
         self.begin()
+
+    @property
+    def notes(self) -> list[str]:
+        """Reasons to doubt that the policy played so far is the one that the user meant."""
+        return [*self._notes, *self._far.notes()]
 
     def begin(self) -> None:
         self._memory: Any = None
         self._fresh = True
 
-    def __call__(self, observations: Any, count: int | None = None) -> Any:
-        count = len(observations) if count is None else count
+    def __call__(
+        self,
+        observations: Any,
+        count: int | None = None,
+        infos: Sequence[Mapping[str, Any]] | None = None,
+    ) -> Any:
+        count, fresh = len(observations) if count is None else count, self._fresh
+        self._fresh = False
+        if self._checks_start and fresh:
+            _check_start(observations)
+        if self._observing is not None:
+            return self._observing(observations, infos if self.unrounded else None)
         if self._statistics is not None:
             observations = self._statistics.normalize_obs(observations)
-        if self._checks_start and self._fresh:
-            _check_start(observations)
         offered = {
             "state": self._memory,
-            "episode_start": np.full(count, self._fresh),
+            "episode_start": np.full(count, fresh),
             "deterministic": self._deterministic,
         }
         try:
@@ -75,34 +103,102 @@ class Actor:
                 "states by name if it takes two arguments, (t, state)."
             )
             raise
-        self._fresh = False
         if isinstance(actions, tuple) and len(actions) == 2 and np.ndim(actions[0]):
             actions, self._memory = actions
-        if self._shape is None:
-            return actions
         if hasattr(actions, "detach"):
             actions = actions.detach().cpu().numpy()
+        return actions if self._shape is None else self._checked(actions, (count, *self._shape))
+
+    def play(
+        self, model: Model, seeds: range, history: Mapping[str, Floats] | None = None
+    ) -> list[Step]:
+        """Play one batch of episodes on the model itself."""
+
+        def choose(step: int, states: Floats, modes: Ints, seen: Floats, _: Bools) -> Floats:
+            t = model.world.stage(step)
+            actions = self(model.codec.encode(t, states, modes, seen))
+            scaled = read_actions(actions, (len(seeds), model.codec.action_size))
+            return model.codec.stages[t].actions.decode(scaled)
+
+        self.begin()
+        if self.exact is not None:
+            return model.play(seeds, self.exact, None, history)
+        return model.run(seeds, choose, None, history)
+
+    def _checked(self, actions: Any, wanted: tuple[int, ...]) -> Any:
         if not isinstance(actions, np.ndarray):
             actions = as_floats(actions, "The policy's actions")
-        wanted = (count, *self._shape)
-        if actions.shape != wanted and not (self._shape == (1,) and actions.shape == (count,)):
+        if actions.shape != wanted and not (self._shape == (1,) and actions.shape == wanted[:1]):
             raise ModelError(
-                f"The policy returned shape {actions.shape} for a batch of {count} observations, "
-                f"but {wanted} is needed. Return one row of actions for each observation."
+                f"The policy returned shape {actions.shape} for a batch of {wanted[0]} "
+                f"observations, but {wanted} is needed. Return one row of actions for each "
+                "observation."
             )
+        self._far.count(actions.reshape(wanted[0], -1))
         return actions.reshape(wanted)
 
-
-def as_actor(policy: Any, env: Any, deterministic: bool = True) -> Actor:
-    """Return any policy that `evaluate` takes, as a function from a batch of `env`'s observations
-    to a batch of its actions. Call its `begin` before each batch of episodes."""
-    return Actor(policy, read_setting(env), deterministic)
+    def _note(self, text: str) -> None:
+        self._notes[text] = None
 
 
-def _stands_for_its_owner(method: Any) -> bool:
-    """Whether a user passed `model.predict` or `agent.act` and meant the model or the agent."""
-    name = method.__name__
-    return name == "predict" or (name == "act" and isinstance(method.__self__, ModelPolicy))
+class _FarActions:
+    """Counts the actions that lie far outside the environment's box."""
+
+    def __init__(self, setting: Setting) -> None:
+        self._far, self._all = np.zeros(len(_WIDTHS)), 0
+        self._box: tuple[Floats, Floats] | None = None
+        for layer in layers(setting.env):  # ClipAction declares an endless box over the real one
+            space = getattr(layer, "single_action_space", layer.action_space)
+            if not isinstance(space, Box) or space.shape != setting.action_space.shape:
+                break
+            if space.is_bounded():
+                self._box = space.low.ravel(), space.high.ravel()
+                break
+        else:
+            self._box = (-np.ones(1), np.ones(1)) if setting.shown else None
+
+    def count(self, actions: Floats) -> None:
+        if self._box is not None and actions.dtype.kind in "fiu":
+            low, high = self._box
+            beyond = np.maximum(low - actions, actions - high)
+            self._far += [(beyond > width * (high - low)).any(axis=1).sum() for width in _WIDTHS]
+            self._all += int(actions.any(axis=1).sum())  # a zero is one in any units
+
+    def notes(self) -> list[str]:
+        if self._box is None or (self._far <= _SHARES * self._all).all():
+            return []
+        return [
+            f"Many of the policy's actions lay far outside [{self._box[0].min():g}, "
+            f"{self._box[1].max():g}], and were clipped. They are probably in physical units: "
+            "scale them to the action space, or pass a function of (t, state) that returns "
+            "physical actions by name."
+        ]
+
+
+def _as_meant(policy: Any, setting: Setting) -> Any:
+    """Return the owner of a `predict` or an `act`, and a `Rule` for a function of (t, state)."""
+    if isinstance(policy, type) or not (hasattr(policy, "predict") or callable(policy)):
+        raise ModelError(
+            "A policy is an object with predict, a torch module, a function of a batch of "
+            f"observations, or a function of (t, state): got {policy!r}."
+        )
+    if ismethod(policy):
+        name, owner = policy.__name__, policy.__self__
+        if name == "predict" or (name == "act" and _is_ours(policy, owner)):
+            return owner
+    if not hasattr(policy, "predict") and required_arguments(policy) > 1:
+        return Rule(policy, setting.shown[0] if setting.shown else setting.env)
+    return policy
+
+
+def _is_ours(method: Any, owner: Any) -> bool:
+    module = getattr(method, "__module__", None) or ""
+    return isinstance(owner, ModelPolicy) and ismethod(method) and module.startswith("ace_gym.")
+
+
+def _predicts_as_written(policy: Any) -> bool:
+    """Whether no subclass or assignment of the user's has replaced `predict`."""
+    return _is_ours(policy.predict, policy)
 
 
 def _check_observations(policy: Any, setting: Setting) -> None:

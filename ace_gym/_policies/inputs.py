@@ -1,16 +1,29 @@
-"""What the policies that know the model have in common: their checks on what users pass."""
+"""What the policies that know the model have in common, and their checks on what users pass."""
 
 from typing import Any
 
 import numpy as np
 
-from ace_gym._arrays import Floats
+from ace_gym._arrays import Floats, Ints
 from ace_gym._errors import ModelError
-from ace_gym._model.problem import Problem
+from ace_gym._model.problem import Problem, compiled
 
 
 class ModelPolicy:
-    """Marks a policy that reads the model's own observations and gives its own scaled actions."""
+    """A policy that knows a problem, and so can be played in physical units and in float64."""
+
+    @property
+    def problem(self) -> Problem:
+        raise NotImplementedError
+
+    def _decide(self, t: int, states: Floats, modes: Ints, seen: Floats) -> Floats:
+        """Return physical actions for a batch of physical states in stage `t`."""
+        raise NotImplementedError
+
+    def _decide_exactly(self, t: int, states: Floats, modes: Ints, seen: Floats) -> Floats:
+        """Decide at states that never were observations, for actions that will not be scaled."""
+        box = compiled(self.problem).stages[t].actions
+        return self._decide(t, states, modes, seen).clip(box.low, box.high)
 
 
 def problem_of(problem_or_env: Any) -> Problem:

@@ -1,6 +1,7 @@
 """Policies that decide from the stage and the state in physical units."""
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from inspect import Parameter, signature
 from typing import Any
 
@@ -26,6 +27,11 @@ class PhysicalPolicy(inputs.ModelPolicy):
         self._problem = inputs.problem_of(problem_or_env)
         self._codec = Codec(self._problem)
 
+    @property
+    def problem(self) -> Problem:
+        """The problem that the policy was made for."""
+        return self._problem
+
     def predict(
         self,
         observation: ArrayLike,
@@ -42,9 +48,6 @@ class PhysicalPolicy(inputs.ModelPolicy):
             codec, rows = self._codec.stages[t], times == t
             actions[rows] = codec.actions.encode(self._decide(t, *codec.decode(batch[rows])))
         return (actions if given.ndim == 2 else actions[0]), None
-
-    def _decide(self, t: int, states: Floats, modes: Ints, seen: Floats) -> Floats:
-        raise NotImplementedError
 
 
 class Rule(PhysicalPolicy):
@@ -75,7 +78,6 @@ class Rule(PhysicalPolicy):
         return self._apply(t, states, seen, _AFTER_FLOAT32)
 
     def _decide_exactly(self, t: int, states: Floats, modes: Ints, seen: Floats) -> Floats:
-        """Decide at states that never were observations, for actions that are not scaled."""
         box = compiled(self._problem).stages[t].actions
         return self._apply(t, states, seen.copy(), _AFTER_FLOAT64).clip(box.low, box.high)
 
@@ -96,6 +98,13 @@ class Rule(PhysicalPolicy):
                 raise
 
         return ask(states, seen) if self._batched else np.array(list(map(ask, states, seen)))
+
+
+def rule_for(rule: Rule, problem: Problem) -> Rule:
+    """Return the same rule for a problem with the same names."""
+    moved = copy(rule)
+    PhysicalPolicy.__init__(moved, problem)
+    return moved
 
 
 def required_arguments(function: Callable[..., Any]) -> int:

@@ -8,8 +8,8 @@ from gymnasium import wrappers
 from gymnasium.vector import VectorEnv
 
 from ace_gym._errors import ModelError
-from ace_gym._gym.env import ProblemEnv
-from ace_gym._gym.vector import ProblemVectorEnv
+from ace_gym._gym.env import ProblemEnv, mechanics, plays_as_written
+from ace_gym._gym.vector import ProblemVectorEnv, single
 from ace_gym._model.identity import difference
 from ace_gym._model.problem import Problem
 from ace_gym._policies.rollout import Model
@@ -29,6 +29,9 @@ class Setting(NamedTuple):
     env: Any
     model: Model | None  # None if no ProblemEnv is at the bottom
     direct: bool  # whether playing the model is the same as playing the environment
+    # The problem whose scales the observations have; one for each copy, if they differ. Behind an
+    # AdaptedEnv it is not the model's.
+    shown: tuple[Problem, ...]
     statistics: Any = None  # a VecNormalize that was taken off, for the policy to apply
     normalised: bool = False  # whether the environment came with a VecNormalize
 
@@ -44,16 +47,14 @@ class Setting(NamedTuple):
 def read_setting(env: Any) -> Setting:
     if isinstance(env, Problem):
         env = ProblemEnv(env)
-    if isinstance(env, ProblemVectorEnv):
-        return Setting(env, Model(env._env), _inherits(env, ProblemVectorEnv, "reset", "step"))
     if isinstance(env, gym.Env):
-        return Setting(env, _model(env.unwrapped), _is_bare(env))
+        return _single_setting(env)
     if isinstance(env, VectorEnv):
         base: Any = env.unwrapped
         if isinstance(base, ProblemVectorEnv):
-            return Setting(env, Model(base._env), False)
-        inner = base.get_attr("unwrapped")[0] if hasattr(base, "get_attr") else None
-        return Setting(env, _model(inner), False)
+            direct = env is base and _inherits(env, ProblemVectorEnv, "reset", "step")
+            return Setting(env, Model(single(base)), direct, (base.problem,))
+        return _setting_of_copies(env, base)
     if is_sb3(env, "VecEnv"):
         return _sb3_setting(env)
     raise ModelError(
@@ -88,12 +89,49 @@ def layers(env: Any) -> list[Any]:
     return found
 
 
-def cuts_short(layer: Any, horizon: int) -> bool:
-    return isinstance(layer, wrappers.TimeLimit) and layer._max_episode_steps < horizon
+def attribute_of_copies(vector: Any, name: str) -> list[Any]:
+    """Return an attribute of each copy in a vector, here or in workers; none unless all have it.
+
+    A worker that is asked for what it lacks dies, so it is asked first whether it has it.
+    """
+    call = getattr(vector, "env_method" if is_sb3(vector, "VecEnv") else "call", None)
+    try:
+        if call is None or not all(call("has_wrapper_attr", name)):
+            return []
+    except (AttributeError, NotImplementedError, ModelError):  # copies held as arrays
+        return []
+    return list(call("get_wrapper_attr", name))
 
 
-def _model(inner: Any) -> Model | None:
-    return Model(inner) if isinstance(inner, ProblemEnv) else None
+def time_limit(env: Any) -> int | None:
+    """Return the shortest limit among an environment's wrappers."""
+    limits = [each._max_episode_steps for each in layers(env) if type(each) is wrappers.TimeLimit]
+    return min(limits, default=None)
+
+
+def _single_setting(env: gym.Env) -> Setting:
+    *around, inner = layers(env)
+    problems = [getattr(layer, "problem", None) for layer in [*around, inner]]
+    shown = tuple(problem for problem in problems if isinstance(problem, Problem))[:1]
+    if not isinstance(inner, ProblemEnv):
+        return Setting(env, None, False, shown)
+    return Setting(env, Model(inner, time_limit(env)), _is_bare(env), shown)
+
+
+def _setting_of_copies(env: Any, base: Any, normalised: bool = False) -> Setting:
+    problems = [each for each in attribute_of_copies(base, "problem") if isinstance(each, Problem)]
+    differ = any(difference(problems[0], other) for other in problems[1:])
+    inner = None
+    if problems and _all_are_ours(base):
+        inner = attribute_of_copies(base, "unwrapped")[0]
+    model = Model(inner) if isinstance(inner, ProblemEnv) else None
+    return Setting(env, model, False, tuple(problems if differ else problems[:1]), None, normalised)
+
+
+def _all_are_ours(vector: Any) -> bool:
+    """Whether a `ProblemEnv` is at the bottom, which is known to survive being sent by a worker."""
+    call = vector.env_method if is_sb3(vector, "VecEnv") else vector.call
+    return all(call("has_wrapper_attr", "to_action"))
 
 
 def _is_harmless(layer: Any) -> bool:
@@ -108,15 +146,11 @@ def _inherits(env: Any, base: type, *methods: str) -> bool:
 
 def _is_bare(env: gym.Env) -> bool:
     *around, inner = layers(env)
-    if not (
-        isinstance(inner, ProblemEnv) and _inherits(inner, ProblemEnv, "reset", "step", "_observe")
-    ):
+    if not (isinstance(inner, ProblemEnv) and plays_as_written(inner)):
         return False
-    return all(
-        _is_harmless(layer)
-        or (type(layer) is wrappers.TimeLimit and not cuts_short(layer, inner.problem.horizon))
-        for layer in around
-    )
+    world = mechanics(inner)
+    whole = world.endless or (time_limit(env) or world.steps) >= world.steps
+    return whole and all(_is_harmless(each) or type(each) is wrappers.TimeLimit for each in around)
 
 
 def _sb3_setting(env: Any) -> Setting:
@@ -125,25 +159,24 @@ def _sb3_setting(env: Any) -> Setting:
     normalisers = [layer for layer in around if is_sb3(layer, "VecNormalize")]
     active = [layer for layer in around if not _is_harmless(layer)]
     copies = base.envs if is_sb3(base, "DummyVecEnv") else []
-    if type(base).__module__ == "ace_gym._sb3.vec_env":
+    native = type(base).__module__ == "ace_gym._sb3.vec_env"
+    if native:
         copies = [base.single]
     # A subclass of either may do more than it inherits.
     plain = all(type(layer).__module__.startswith(_PACKAGES) for layer in [*normalisers, base])
     if copies and plain and active == normalisers[:1] and _are_alike(copies):
         statistics = normalisers[0] if normalisers else None
         return read_setting(copies[0])._replace(statistics=statistics, normalised=bool(normalisers))
-    inner = None
-    if copies:
-        inner = copies[0].unwrapped
-    elif base.has_attr("_sampler"):  # only then is it known to survive being sent from a worker
-        inner = base.get_attr("unwrapped", 0)[0]
-    return Setting(env, _model(inner), False, None, bool(normalisers))
+    if native:
+        return read_setting(copies[0])._replace(env=env, direct=False, normalised=bool(normalisers))
+    return _setting_of_copies(env, base, bool(normalisers))
 
 
 def _are_alike(envs: list[Any]) -> bool:
     if len(envs) == 1:
         return True
-    first = envs[0].unwrapped
-    return all(
-        _is_bare(env) and difference(first.problem, env.unwrapped.problem) is None for env in envs
-    )
+    if not all(map(_is_bare, envs)):
+        return False
+    worlds = [mechanics(env.unwrapped) for env in envs]
+    endings = {(time_limit(e), w.steps, w.dead_end_cost) for e, w in zip(envs, worlds, strict=True)}
+    return len(endings) == 1 and not any(difference(worlds[0].problem, w.problem) for w in worlds)

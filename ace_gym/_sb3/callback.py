@@ -1,7 +1,7 @@
 """Logs a model's gap while Stable-Baselines3 trains it."""
 
 from copy import deepcopy
-from typing import Any
+from typing import Any, Literal
 
 import gymnasium as gym
 from stable_baselines3.common.callbacks import BaseCallback
@@ -11,7 +11,7 @@ from ace_gym._agent.agent import ACE
 from ace_gym._checks import whole
 from ace_gym._errors import ModelError
 from ace_gym._evaluation.evaluate import evaluate
-from ace_gym._evaluation.regret import read_reference
+from ace_gym._evaluation.reference import check_reference, read_reference
 from ace_gym._evaluation.result import Evaluation
 from ace_gym._evaluation.through_wrappers import copies
 from ace_gym._policies.unwrapping import read_setting
@@ -23,7 +23,7 @@ class GapCallback(BaseCallback):
     """Evaluates the model every so many steps and at the end, and logs the result under `ace/`.
 
     Args:
-        reference: An agent trained on the model's problem.
+        reference: An agent trained on the model's problem, or "auto" for `ace.reference(env)`.
         every: Environment steps between evaluations, counted over all copies.
         episodes: In each evaluation. They are the same each time.
         seed: As for `evaluate`.
@@ -37,14 +37,15 @@ class GapCallback(BaseCallback):
 
     def __init__(
         self,
-        reference: ACE,
+        reference: ACE | Literal["auto"],
         every: int = 10_000,
         episodes: int = 100,
         seed: int = 0,
         env: Any = None,
     ) -> None:
         super().__init__()
-        self._reference, self._env = read_reference(reference), env
+        check_reference(reference)
+        self._reference, self._env = reference, env
         self._every = whole(every, "every", 1)
         self._episodes = whole(episodes, "episodes", 1)
         self._seed = whole(seed, "seed", 0)
@@ -52,6 +53,7 @@ class GapCallback(BaseCallback):
 
     def _on_training_start(self) -> None:
         self._played = _stand_in(self.training_env) if self._env is None else self._env
+        self._reference = read_reference(self._reference, read_setting(self._played).model)
         self._latest = self.num_timesteps
 
     def _on_step(self) -> bool:

@@ -1,4 +1,4 @@
-"""Stable-Baselines3's algorithms, set up for finite-horizon problems."""
+"""Stable-Baselines3's algorithms, set up for a problem."""
 
 from dataclasses import dataclass
 from inspect import signature
@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 import torch
-from stable_baselines3 import PPO, SAC, TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.noise import NormalActionNoise
-from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
+from stable_baselines3.common.vec_env import VecNormalize
 
 from ace_gym._checks import whole
 from ace_gym._errors import ModelError, suggest
+from ace_gym._gym.env import mechanics
 from ace_gym._policies.normalisation import keep_statistics
-from ace_gym._policies.unwrapping import bare_env
+from ace_gym._policies.unwrapping import bare_env, time_limit
+from ace_gym._sb3.algorithms import PPO, SAC, TD3
 from ace_gym._sb3.hyperparameters import candidates
 from ace_gym._sb3.vec_env import NativeVecEnv
 
@@ -25,6 +26,8 @@ _ACTIVATIONS = {"relu": torch.nn.ReLU, "tanh": torch.nn.Tanh}
 
 @dataclass(frozen=True)
 class _Falling:
+    """A learning rate. Users' model files name this class, so it stays here under this name."""
+
     start: float
 
     def __call__(self, remaining: float) -> float:
@@ -32,10 +35,11 @@ class _Falling:
 
 
 def make_model(algorithm: str, env: Any, seed: int | None = None, **settings: Any) -> BaseAlgorithm:
-    """Return an untrained baseline, on a normalised native vector of `env`, with gamma 1.
+    """Return an untrained baseline, on a normalised native vector of `env`, with the right gamma.
 
+    That is an endless problem's discount, and else 1, since the rewards carry the discount.
     Its `predict` takes observations that went through its `VecNormalize`. `evaluate` sees to that,
-    also after `save` and `load`.
+    also after `save` and `load`, and so does an `EvalCallback` that is given to `learn`.
 
     Args:
         algorithm: "ppo", "sac" or "td3".
@@ -45,9 +49,12 @@ def make_model(algorithm: str, env: Any, seed: int | None = None, **settings: An
             falls linearly to zero, and one for `action_noise` is a standard deviation.
     """
     algorithm = str(algorithm).lower()
-    settings = {"gamma": 1.0, "device": "cpu", **candidates(algorithm)[0], **settings}
+    defaults, single = candidates(algorithm)[0], bare_env(env, "make_model")
+    endless = mechanics(single).endless
+    gamma = single.problem.discount if endless else 1.0
+    settings = {"gamma": gamma, "device": "cpu", **defaults, **settings}
     count = whole(settings.pop("n_envs"), "n_envs", 1)
-    vector = VecMonitor(NativeVecEnv(bare_env(env, "make_model"), count))
+    vector = NativeVecEnv(single, count, time_limit(env))
     of_policy = {name: settings.pop(name) for name in _OF_POLICY if name in settings}
     if isinstance(name := of_policy.get("activation_fn"), str):
         if name not in _ACTIVATIONS:

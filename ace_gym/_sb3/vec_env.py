@@ -1,9 +1,11 @@
 """The native vector environment, behind Stable-Baselines3's interface."""
 
+import time
 from typing import Any
 
 import numpy as np
 from gymnasium.vector import AutoresetMode
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
@@ -13,27 +15,48 @@ from ace_gym._gym.vector import ProblemVectorEnv
 
 
 class NativeVecEnv(VecEnv):
-    """Copies that start and end together. `info` holds only what training needs."""
+    """Copies held as arrays. `info` has only what training needs.
 
-    def __init__(self, env: ProblemEnv, count: int) -> None:
-        self.single = env
+    It counts returns itself, as `Monitor` does. A wrapper for that would have to be matched by one
+    around every environment that `EvalCallback` is given.
+
+    Args:
+        limit: The steps after which an episode is truncated, if sooner than by `env` itself.
+    """
+
+    def __init__(self, env: ProblemEnv, count: int, limit: int | None = None) -> None:
+        self.single, self._limit = env, limit or np.inf
         self._vector = vector = ProblemVectorEnv(env, count, AutoresetMode.DISABLED)
+        self._returns, self._lengths = np.zeros(count), np.zeros(count, dtype=np.int64)
+        self._started = time.time()
         super().__init__(count, vector.single_observation_space, vector.single_action_space)
 
     def reset(self) -> np.ndarray:
         observations, _ = self._vector.reset(seed=self._seeds)
         self._reset_seeds()
+        self._returns[:], self._lengths[:] = 0, 0
         return observations
 
     def step_async(self, actions: np.ndarray) -> None:
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, over, _, _ = self._vector.step(self._actions)
-        if not over[0]:
-            return observations, rewards, over, [{} for _ in range(self.num_envs)]
-        infos = [{"terminal_observation": last} for last in observations]
-        return self._vector.reset()[0], rewards, over, infos
+        observations, rewards, terminated, truncated, _ = self._vector.step(self._actions)
+        self._returns += rewards
+        self._lengths += 1
+        over = terminated | truncated | (self._lengths >= self._limit)
+        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        if not over.any():
+            return observations, rewards, over, infos
+        elapsed = round(time.time() - self._started, 6)
+        for i in np.flatnonzero(over).tolist():
+            infos[i] = {
+                "terminal_observation": observations[i],
+                "TimeLimit.truncated": not terminated[i],  # the learner bootstraps from there
+                "episode": {"r": self._returns[i], "l": self._lengths[i], "t": elapsed},
+            }
+        self._returns[over], self._lengths[over] = 0, 0
+        return self._vector.reset(options={"reset_mask": over})[0], rewards, over, infos
 
     def close(self) -> None:
         self._vector.close()
@@ -48,4 +71,4 @@ class NativeVecEnv(VecEnv):
         raise ModelError(f"Cannot call '{method_name}' on copies held as arrays. Use make_vec_env.")
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
-        return [False for _ in self._get_indices(indices)]
+        return [wrapper_class is Monitor for _ in self._get_indices(indices)]
