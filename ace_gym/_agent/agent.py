@@ -22,7 +22,7 @@ from ace_gym._agent.refine import refine, refine_at
 from ace_gym._agent.results import Bounds, Round, Status
 from ace_gym._agent.run import Memory, Run, Stop
 from ace_gym._agent.store import open_store
-from ace_gym._arrays import Floats
+from ace_gym._arrays import Floats, Ints
 from ace_gym._checks import non_negative, whole
 from ace_gym._envelopes.rules import widest_gap
 from ace_gym._errors import ModelError, RecourseWarning, suggest
@@ -302,6 +302,9 @@ class ACE(ModelPolicy):
 
     def __repr__(self) -> str:
         return f"ACE({self.problem!r}, status={self.status}, bounds={tuple(self.bounds())})"
+
+    def _decide(self, t: int, states: Floats, modes: Ints, seen: Floats) -> Floats:
+        return self._policy.actions(t, states, modes, seen)
 
     def _stage(self, t: int) -> int:
         return whole(t, "The stage t", 0, len(self._value.stages) - 1)
