@@ -1,97 +1,72 @@
-"""The Bellman problem of a stage, decomposed into small simplex solves.
+"""The Bellman problem of a stage, at a state x and a seen outcome:
 
-The master chooses the action: it minimises theta over rows, each a lower bound on the expected
-cost. For the master's action, the recourse program settles each hidden outcome in turn, asking
-the next stage's envelope for cuts as it needs them. Its mean bound is the master's next row.
+    minimise  early cost @ v + sum over hidden outcomes k of  chances[k] * Q[k](v)
+    over the action and auxiliaries in v, subject to the early rows and cones
+
+Q[k] is the recourse's cost with what lies ahead; see `recourse`. The early program stands theta in
+for the sum. A sweep at its solution gives a row that holds theta up, until theta has reached the
+sum (Kelley's method). Those rows hold at every state, so the early program's certificate is a cut.
+
+    states     [state, entry]
+    requests   [state, (mode, first seen outcome)]
+    results    [state, seen outcome, (status, value, upper, intercept, slopes..., action...)]
+    reached    [state, seen outcome, hidden outcome, entry of the next state]
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from ace_gym._kernel.envelope import Cursor, new_cursor, rewind_cuts, rewind_hull
-from ace_gym._kernel.records import DenseFuture, DenseStage, Search
-from ace_gym._kernel.recourse import load_late, sweep
-from ace_gym._kernel.simplex import lower_bound, solve
-from ace_gym._kernel.tableau import HAS_CUT, Simplex, add_row, load, new_simplex, rebase, restart
-from ace_gym._kernel.types import FAILED, SOLVED, Floats1, Floats2, Floats3, Floats4, Ints2
+from ace_gym._kernel.certificates import lower_bound
+from ace_gym._kernel.dictionary import (
+    HAS_CUT,
+    PIVOTS,
+    SMALLEST_PIVOT,
+    SPARE,
+    WIDENED,
+    WORK,
+    Dictionary,
+    add_row,
+    load,
+    new_dictionary,
+)
+from ace_gym._kernel.dual_simplex import measure, refine, set_limits, solve
+from ace_gym._kernel.outlook import Outlook, face, new_outlook
+from ace_gym._kernel.records import DenseFuture, DenseStage
+from ace_gym._kernel.recourse import Recourse, forget, new_recourse, sweep
+from ace_gym._kernel.types import (
+    EPSILON,
+    FAILED,
+    INFEASIBLE,
+    SOLVED,
+    Floats1,
+    Floats2,
+    Floats3,
+    Floats4,
+    Ints2,
+)
+from ace_gym._kernel.vectors import add_form, evaluate
 
-# Up to this many cuts, asking the envelope costs no more than trying without it first.
-FEW_CUTS = 48
 # The columns of a row of results. The cut's slopes follow, then the action.
 STATUS, VALUE, UPPER, INTERCEPT = 0, 1, 2, 3
+# How a solve starts: from the last one, from cold, or from cold keeping every row and pivot.
+WARM, COLD, CAREFUL = 0, 1, 2
+
+FEASIBLE = 1e-13  # how far a scaled row may be broken
+PIVOT_SHARE = 1e-11  # of a line's largest pivot; a smaller one is taken for rounding
+ROUNDING = 1e-14  # the share of a row's terms by which theta may lie below it
+LARGEST_GAP = 1e-7  # the share of an answer's terms by which its cut may lie below its value
+ROUGHNESS = 0.1  # cones are followed to this share of what theta is still short by
+MOST_WORK = 2_000_000_000  # table entries that one solve may update: about half a second
 
 
-def _minimise(
-    master: Simplex,
-    late: Simplex,
-    stage: DenseStage,
-    search: Search,
-    cursor: Cursor,
-    seen: int,
-    sweeps: int,
-    action: Floats1,
-    reached: Floats2,
-) -> tuple[int, float]:
-    """Run Kelley's method. Return the status and the cost of the best action found.
-
-    That cost is the action's own, so it bounds the optimum from above whatever the status.
-    """
-    last = len(master.v) - 1
-    for j in range(stage.hidden_start):
-        master.v[j] = stage.known[seen % len(stage.known), 0, j]
-    rebase(master)
-    cuts = 0
-    for mode in range(len(search.weights)):
-        cuts += search.counts[mode] if search.weights[mode] > 0.0 else 0
-    always = stage.varies_hidden or (cuts <= FEW_CUTS and not search.hull)
-    best, exact, status = np.inf, True, FAILED
-    for turn in range(200 + 40 * len(master.own)):
-        status, miss = solve(master, search.tolerated)
-        if status != SOLVED:
-            return status, best
-        status, cost, late_miss = sweep(
-            master, late, stage, search, cursor, seen, exact, turn % 2 == 1
-        )
-        if status == FAILED:
-            break
-        if status == SOLVED:
-            cost += (stage.steepness + search.steepness) * (miss + late_miss)
-            if exact and cost < best:
-                best = cost
-                start = stage.state_start + len(search.state) - 1
-                for j in range(len(action)):
-                    action[j] = master.v[start + j]
-                for k in range(len(reached)):
-                    for i in range(reached.shape[1]):
-                        reached[k, i] = search.reached[k, i]
-            rise, size = 0.0, 0.0
-            for j in range(last + 1):
-                rise -= master.row[j] * master.v[j]
-                size += abs(master.row[j] * master.v[j])
-            allowed = stage.precision * abs(master.v[last]) + 1e-14 * size
-            sweeps -= exact
-            if master.counts[HAS_CUT]:
-                if (exact and rise <= allowed) or best - master.v[last] <= allowed:
-                    return SOLVED, best
-                exact = always or rise <= allowed
-            if sweeps == 0:
-                return SOLVED, best
-        add_row(master)
-    return FAILED, best
-
-
-def _load(master: Simplex, late: Simplex, stage: DenseStage, seen: int, state: Floats1) -> None:
-    """Start from cold. Until its first row arrives, the master minimises the cost of the moment."""
-    rows, squares = stage.early_rows, stage.early_squares
-    load(master, rows[seen % len(rows)], squares[seen % len(squares)])
-    last = len(master.v) - 1
-    master.cost[last] = 1.0
-    for j in master.own:
-        if j < last:
-            master.row[j] = -stage.cost[seen % len(stage.cost), 0, j]
-    restart(master)
-    for j in range(len(state)):
-        master.v[stage.state_start + j] = state[j]
-    load_late(late, stage, seen, 0)
+class Solver(NamedTuple):
+    stage: DenseStage
+    early: Dictionary
+    limits: Floats1  # [early limit], scratch
+    recourse: Recourse
+    outlook: Outlook
+    steepness: float  # what a unit of broken constraint can gain
 
 
 def solve_states(
@@ -106,108 +81,189 @@ def solve_states(
 ) -> None:
     """Solve the stage at each state, for `results.shape[1]` seen outcomes in a row.
 
-    `requests[b]` is the mode and the first seen outcome. With `upper_sweeps`, go on to minimise
-    against the upper envelope, for which every row found so far is still valid. `reached` gets
-    each outcome's next state, unless its hidden axis is empty. The states are solved independently.
+    With `upper_sweeps`, go on to try so many actions against the upper envelope, for which every
+    row found so far is still valid. `reached` is left out if its hidden axis is empty. A result
+    that is INFEASIBLE has a fence in place of its cut. No state's answer depends on another's.
     """
-    size, width = states.shape[1], len(stage.low) + 1
-    modes, longest = len(future.cuts), 1
-    for mode in range(modes):
-        longest = max(longest, future.cut_counts[mode], future.point_counts[mode])
-    ring = 64 + 8 * min(len(stage.early_own), 24)
-    rows, squares = stage.early_rows.shape[1] + ring, stage.early_squares.shape[1]
-    master = new_simplex(stage.early_own, stage.early_own, stage.low, stage.high, rows, squares)
-    rows, squares = stage.late_rows.shape[2] + 384, stage.late_squares.shape[2]
-    late = new_simplex(stage.late_own, stage.late_moving, stage.low, stage.high, rows, squares)
-    cursor = new_cursor(modes, size, longest)
-    vectors, next_states = np.zeros((3, width)), np.empty((len(stage.probabilities), size))
-    planes = np.zeros((3, size + 1))
-    planes[0, 0] = 1.0
+    tolerance, steepness = min(FEASIBLE, tolerated), stage.steepness + future.steepness
+    solver = Solver(
+        stage=stage,
+        early=new_dictionary(stage.early, tolerance, tolerated, steepness),
+        limits=np.empty(len(stage.early.targets)),
+        recourse=new_recourse(stage, new_dictionary(stage.late, tolerance, tolerated, steepness)),
+        outlook=new_outlook(stage, future, upper_sweeps > 0),
+        steepness=steepness,
+    )
+    count = results.shape[1]
+    order, families = np.empty(count, np.int64), stage.families
+    for o in range(count):
+        order[o] = o
     for b in range(len(states)):
-        weights, first = future.weights[requests[b, 0]], requests[b, 1]
-        for hull in range(2 if upper_sweeps else 1):
-            table = future.points if hull else future.cuts
-            counts = future.point_counts if hull else future.cut_counts
-            covered = True
-            for mode in range(modes):
-                if weights[mode] > 0.0 and hull:
-                    covered = covered and counts[mode] > 0
-                    rewind_hull(cursor, table, counts[mode], mode)
-                elif weights[mode] > 0.0:
-                    rewind_cuts(cursor, table, counts[mode], mode)
-            cold = not hull or results[b, results.shape[1] - 1, STATUS] != SOLVED
-            for o in range(results.shape[1] if covered else 0):
-                search = Search(
-                    table,
-                    counts,
-                    weights,
-                    hull == 1,
-                    future.steepness,
-                    tolerated,
-                    planes[0],
-                    planes[1],
-                    planes[2],
-                    vectors[0],
-                    vectors[1],
-                    vectors[2],
-                    next_states,
-                )
-                cold = cold or (stage.varies_seen and results.shape[1] > 1)
-                cold = not _answer(
-                    master,
-                    late,
-                    stage,
-                    search,
-                    cursor,
-                    first + o,
-                    states[b],
-                    cold,
-                    upper_sweeps,
-                    results[b, o],
-                    reached[b, o],
-                )
+        mode, first, found = requests[b, 0], requests[b, 1], 0
+        for seen in stage.seen_order[
+            : len(stage.seen_order) if count > 1 and len(families) > 1 else 0
+        ]:
+            if first <= seen < first + count:
+                order[found] = seen - first
+                found += 1
+        for o in range(count):
+            results[b, o, STATUS], results[b, o, UPPER] = FAILED, np.inf
+        if not face(solver.outlook, mode, False):
+            continue
+        family = -1  # of the outcome that the early program was last solved for
+        for o in order:
+            start = WARM if families[(first + o) % len(families)] == family else COLD
+            _solve_lower(solver, states[b], first + o, start, results[b, o], reached[b, o])
+            family = (
+                families[(first + o) % len(families)] if results[b, o, STATUS] == SOLVED else -1
+            )
+        if upper_sweeps == 0 or not face(solver.outlook, mode, True):
+            continue
+        for turn in range(count):
+            o = order[count - 1 - turn]
+            if results[b, o, STATUS] == SOLVED:
+                start = WARM if families[(first + o) % len(families)] == family else COLD
+                status = _begin(solver, states[b], first + o, start)
+                if status == SOLVED:
+                    status, results[b, o, UPPER], _ = _minimise(solver, first + o, upper_sweeps)
+                family = families[(first + o) % len(families)] if status == SOLVED else -1
 
 
-def _answer(
-    master: Simplex,
-    late: Simplex,
-    stage: DenseStage,
-    search: Search,
-    cursor: Cursor,
-    seen: int,
-    state: Floats1,
-    cold: bool,
-    upper_sweeps: int,
-    result: Floats1,
-    reached: Floats2,
-) -> bool:
-    """Fill in one row of results. Return whether the next solve may start from this one."""
-    size = len(state)
-    action = result[INTERCEPT + size + 1 :]
-    if search.hull:
-        if result[STATUS] != SOLVED:
-            return False
-        if cold:
-            _load(master, late, stage, seen, state)
-        status, result[UPPER] = _minimise(
-            master, late, stage, search, cursor, seen, upper_sweeps, action[:0], reached[:0]
-        )
-        return status == SOLVED
-    result[UPPER] = np.inf
-    for attempt in range(1 if cold else 0, 2):
-        if attempt:
-            _load(master, late, stage, seen, state)
-        status, result[VALUE] = _minimise(
-            master, late, stage, search, cursor, seen, -1, action, reached
-        )
-        if status == SOLVED and not lower_bound(master):
-            status = FAILED
-        result[STATUS] = status
+def _solve_lower(
+    solver: Solver, state: Floats1, seen: int, start: int, result: Floats1, reached: Floats2
+) -> None:
+    """Fill in one row of results, starting over more carefully while the answer fails its check."""
+    stage, early, size = solver.stage, solver.early, len(state)
+    for attempt in range(start, CAREFUL + 1):
+        status, value, terms = _begin(solver, state, seen, attempt), np.inf, 0.0
         if status == SOLVED:
-            result[INTERCEPT] = 0.0
-            for j in range(stage.hidden_start):
-                result[INTERCEPT] += master.row[j] * master.v[j]
-            for j in range(size):
-                result[INTERCEPT + 1 + j] = master.row[stage.state_start + j]
-            return True
-    return False
+            status, value, terms = _minimise(solver, seen, -1)
+        if early.counts[WORK] + solver.recourse.lp.counts[WORK] > MOST_WORK:
+            return
+        if status == FAILED or (status == SOLVED and not lower_bound(early)):
+            continue
+        cut = result[INTERCEPT : INTERCEPT + 1 + size]
+        height, cut_terms = _read_certificate(solver, seen, cut)
+        if status == INFEASIBLE and height > 0.0:
+            steepest = 0.0
+            for slope in cut[1:]:
+                steepest = max(steepest, abs(slope))
+            for j in range(size + 1):
+                cut[j] /= max(steepest, EPSILON * height)
+            result[STATUS] = INFEASIBLE
+            return
+        allowed = LARGEST_GAP * (terms + cut_terms) + FEASIBLE * solver.steepness
+        if status == SOLVED and value - height <= allowed:
+            result[STATUS], result[VALUE] = SOLVED, value
+            action = result[INTERCEPT + 1 + size :]
+            for j in range(len(action)):
+                action[j] = early.v[early.known + j]
+            for k in range(len(reached)):
+                for j in range(size):
+                    reached[stage.hidden_order[k], j] = solver.outlook.states[j + 1, k]
+            return
+
+
+def _begin(solver: Solver, state: Floats1, seen: int, start: int) -> int:
+    """Put a state and a seen outcome into the early program, and return its status so far."""
+    stage, early, late = solver.stage, solver.early, solver.recourse.lp
+    if start != WARM:
+        load(early, stage.early, seen, 0)
+        forget(solver.recourse, stage, seen)
+        early.counts[SPARE] = stage.early.slots if start == CAREFUL else stage.early.spare
+        late.counts[SPARE] = stage.late.slots if start == CAREFUL else stage.late.spare
+        early.reals[SMALLEST_PIVOT] = 0.0 if start == CAREFUL else PIVOT_SHARE
+        late.reals[SMALLEST_PIVOT] = early.reals[SMALLEST_PIVOT]
+    early.counts[WORK], late.counts[WORK] = 0, 0
+    noise = stage.noise[seen % len(stage.noise)]
+    for j in range(len(noise)):
+        early.v[j] = noise[j]
+    for j in range(len(state)):
+        early.v[len(noise) + j] = state[j]
+    evaluate(stage.early_limits, seen, 0, early.v, solver.limits)
+    status, _ = set_limits(early, stage.early, solver.limits, start != WARM)
+    return status
+
+
+def _minimise(solver: Solver, seen: int, sweeps: int) -> tuple[int, float, float]:
+    """Run Kelley's method. Return the status, an action's cost, and the size of that cost's terms.
+
+    The cost is the action's own, so it bounds the optimum from above whatever the status. Given a
+    number of `sweeps`, it is the best of so many actions; with -1, it is the last and optimal one.
+    """
+    stage, early, theta = solver.stage, solver.early, solver.early.width - 1
+    always_exact = sweeps > 0 or len(stage.moving) == 0
+    best, terms, exact, refined, rough = np.inf, 0.0, True, False, 0.0
+    pivots, widened = -1, 0.0
+    for _ in range(200 + 40 * len(early.nonbasic)):
+        status, cone_miss = solve(early, stage.early, seen, 0, rough)
+        if status != SOLVED:
+            return status, best, terms
+        stuck = pivots == early.counts[PIVOTS] and widened == early.reals[WIDENED]
+        status, ahead, late_miss = sweep(solver.recourse, stage, solver.outlook, early, seen, exact)
+        if status == FAILED or (stuck and status != SOLVED):
+            break
+        if early.counts[WORK] + solver.recourse.lp.counts[WORK] > MOST_WORK:
+            break
+        if status == SOLVED:
+            short, size = _short(early)
+            allowed = stage.precision * abs(early.v[theta]) + ROUNDING * size
+            settled = early.counts[HAS_CUT] > 0 and short <= allowed
+            if exact and rough == 0.0 and (settled or sweeps > 0):
+                miss, drifted = measure(early)
+                if settled and drifted and not refined:
+                    refined, pivots = True, -1
+                    refine(early)
+                    continue
+                cost, terms = ahead, abs(ahead)
+                for j in range(theta):
+                    cost += early.cost[j] * early.v[j]
+                    terms += abs(early.cost[j] * early.v[j])
+                charge = solver.steepness * (max(miss, cone_miss) + late_miss)
+                best = min(best, cost + 4 * EPSILON * terms + charge)
+                terms += charge / LARGEST_GAP
+                sweeps -= 1
+                if settled or sweeps == 0:
+                    return SOLVED, best, terms
+            exact = always_exact or settled
+            if settled:
+                rough, pivots = 0.0, -1
+                continue
+            if sweeps < 0 and len(stage.early.cones) and solver.steepness > 0.0:
+                rough = ROUGHNESS * abs(short) / solver.steepness
+        pivots, widened = early.counts[PIVOTS], early.reals[WIDENED]
+        if not add_row(early):
+            break
+    return FAILED, best, terms
+
+
+def _short(early: Dictionary) -> tuple[float, float]:
+    """Return by how much v breaks `early.row`, and the size of that row's terms."""
+    short, size = 0.0, 0.0
+    for j in range(early.width):
+        term = early.row[j] * early.v[j]
+        short -= term
+        size += abs(term)
+    return short, size
+
+
+def _read_certificate(solver: Solver, seen: int, cut: Floats1) -> tuple[float, float]:
+    """Write the early program's certificate as (intercept, slopes) in the state.
+
+    Return its height at this state, and the size of its terms.
+    """
+    early, size = solver.early, 0.0
+    for limit in range(len(early.prices)):
+        if early.prices[limit] != 0.0:
+            price = -early.prices[limit]
+            size += add_form(solver.stage.early_limits, limit, seen, 0, price, early.row)
+    start = early.known - len(cut) + 1
+    cut[0] = -2 * EPSILON * size
+    for j in range(start):
+        cut[0] += early.row[j] * early.v[j]
+    height, size = cut[0], size + abs(cut[0])
+    for j in range(1, len(cut)):
+        cut[j] = early.row[start + j - 1]
+        height += cut[j] * early.v[start + j - 1]
+        size += abs(cut[j])
+    return height, size

@@ -15,7 +15,8 @@ from ace_gym._kernel.types import FAILED, INFEASIBLE, SOLVED
 from ace_gym._model.forms import Kind
 from ace_gym._model.program import Program
 from ace_gym._solvers.backends import NoSolution
-from ace_gym._solvers.dense import dense_future, dense_stage, suits_kernel
+from ace_gym._solvers.blocks import dense_stage
+from ace_gym._solvers.dense import dense_future, suits_kernel
 from ace_gym._solvers.diagnosis import is_feasible
 from ace_gym._solvers.plain import Answer, PlainBellman
 from ace_gym._solvers.tables import Future
@@ -131,7 +132,7 @@ class BellmanSolver:
         table = np.zeros((batch, count, INTERCEPT + 1 + size + self._actions))
         solved = Solved(table, np.empty((batch, count, hidden, size)))
         table[..., STATUS] = FAILED
-        if self._dense is not None and not future.fences.counts.any():
+        if self._dense is not None:
             requests = np.empty((batch, 2), dtype=np.int64)
             requests[:, 0], requests[:, 1] = modes, first
             states, ahead, job = (
@@ -152,7 +153,7 @@ class BellmanSolver:
                 run, _pieces(batch, self._seconds.get(job, count * self._guess), threads), threads
             )
         settled = -1  # one outcome without a solution settles its state
-        for b, o in np.argwhere(table[..., STATUS]) if table[..., STATUS].any() else ():
+        for b, o in np.argwhere(table[..., STATUS] == FAILED) if table[..., STATUS].any() else ():
             if poll:
                 poll()
             if b != settled:
@@ -184,7 +185,7 @@ class BellmanSolver:
         result: Floats,
         reached: Floats,
     ) -> None:
-        self.fallbacks += self._dense is not None and result[STATUS] == FAILED
+        self.fallbacks += self._dense is not None
         try:
             answer = self._plain.solve(future, state, mode, seen)
         except (NoSolution, SolverError) as error:
@@ -194,8 +195,7 @@ class BellmanSolver:
             with suppress(SolverError):
                 fence = self._plain.fence(future, state, mode, seen)
             feasible = is_feasible(self.program, state, seen) if fence is None else False
-            suspected = isinstance(error, NoSolution) or result[STATUS] == INFEASIBLE
-            if feasible is False or (feasible is None and suspected):
+            if feasible is False or (feasible is None and isinstance(error, NoSolution)):
                 result[STATUS] = INFEASIBLE
                 result[INTERCEPT : INTERCEPT + 1 + len(state)] = np.nan if fence is None else fence
                 return

@@ -8,7 +8,7 @@ from ace_gym._arrays import Bools, Floats, Ints
 from ace_gym._jit import Packed
 from ace_gym._kernel import kernels
 from ace_gym._kernel.linear import solve_programs
-from ace_gym._kernel.records import DenseFuture, DenseStage
+from ace_gym._kernel.records import DenseFuture
 from ace_gym._model.forms import Kind, squeezed
 from ace_gym._model.program import Program
 from ace_gym._solvers.tables import Future
@@ -20,11 +20,9 @@ MOST_ROWS = 2_000
 
 def suits_kernel(program: Program) -> bool:
     early = program.edges[Kind.LATE] - program.edges[Kind.ACTION]
-    late, outcomes = program.width - program.edges[Kind.LATE], len(program.probabilities)
-    small = early <= MOST_VARIABLES and len(program.late) <= MOST_ROWS
-    if late:  # every outcome's recourse is solved many times, the more so with many actions
-        small = small and early <= 64 and late <= 64 and outcomes * late**2 <= 200_000
-    return small and program.dense_solvable
+    late = program.width - program.edges[Kind.LATE]
+    small = len(program.late) <= MOST_ROWS and (not late or early <= 64)
+    return small and program.dense_solvable and kernels.usable
 
 
 def dense_rows(program: Program, keep: Bools) -> tuple[Floats, Floats]:
@@ -36,41 +34,10 @@ def dense_rows(program: Program, keep: Bools) -> tuple[Floats, Floats]:
     return np.ascontiguousarray(squeezed(rows)), np.ascontiguousarray(squeezed(squares))
 
 
-def dense_stage(program: Program) -> Packed:
-    edges, width = program.edges, program.width
-    early_rows, early_squares = dense_rows(program, ~program.late)
-    late_rows, late_squares = dense_rows(program, program.late)
-    cost = np.ascontiguousarray(program.cost + program.terminal)
-    late_own = np.arange(edges[Kind.LATE], width + 1)
-    # A basis stays dual feasible for as long as the rows and its own costs stay the same.
-    shaping = [late_rows, late_squares, program.next, squeezed(cost[..., edges[Kind.LATE] :])]
-    hidden = squeezed(program.known[..., program.columns(Kind.HIDDEN)])
-    stage = DenseStage(
-        known=np.ascontiguousarray(program.known),
-        probabilities=program.probabilities,
-        low=program.low,
-        high=program.high,
-        cost=cost,
-        next=np.ascontiguousarray(program.next),
-        early_rows=np.ascontiguousarray(early_rows[:, 0]),
-        early_squares=np.ascontiguousarray(early_squares[:, 0]),
-        late_rows=late_rows,
-        late_squares=late_squares,
-        early_own=np.append(np.arange(edges[Kind.ACTION], edges[Kind.LATE]), width),
-        late_own=late_own,
-        late_moving=np.concatenate([np.arange(edges[Kind.HIDDEN], edges[Kind.STATE]), late_own]),
-        hidden_start=edges[Kind.HIDDEN],
-        state_start=edges[Kind.STATE],
-        varies_seen=any(len(a) > 1 for a in [*shaping, cost, hidden, early_rows, early_squares]),
-        varies_hidden=any(array.shape[1] > 1 for array in shaping),
-        steepness=float(abs(cost[..., edges[Kind.STATE] :]).sum(axis=2).max()),
-        precision=1e-9 if late_squares.size else 1e-11,
-    )
-    return Packed(stage)
-
-
 def dense_future(future: Future) -> Packed:
-    return Packed(DenseFuture(future.weights, *future.cuts, *future.points, future.steepness))
+    return Packed(
+        DenseFuture(future.weights, *future.cuts, *future.points, *future.fences, future.steepness)
+    )
 
 
 class Programs(NamedTuple):
