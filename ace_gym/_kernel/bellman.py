@@ -206,8 +206,7 @@ def _minimise(solver: Solver, seen: int, sweeps: int) -> tuple[int, float, float
         if early.counts[WORK] + solver.recourse.lp.counts[WORK] > MOST_WORK:
             break
         if status == SOLVED:
-            short, size = _short(early)
-            allowed = stage.precision * abs(early.v[theta]) + ROUNDING * size
+            short, allowed = _short(early, stage.precision)
             settled = early.counts[HAS_CUT] > 0 and short <= allowed
             if exact and rough == 0.0 and (settled or sweeps > 0):
                 miss, drifted = measure(early)
@@ -237,14 +236,15 @@ def _minimise(solver: Solver, seen: int, sweeps: int) -> tuple[int, float, float
     return FAILED, best, terms
 
 
-def _short(early: Dictionary) -> tuple[float, float]:
-    """Return by how much v breaks `early.row`, and the size of that row's terms."""
-    short, size = 0.0, 0.0
+def _short(early: Dictionary, precision: float) -> tuple[float, float]:
+    """Return by how much v breaks `early.row`, and how much of that may be let pass."""
+    short, size, cost = 0.0, 0.0, 0.0
     for j in range(early.width):
         term = early.row[j] * early.v[j]
         short -= term
         size += abs(term)
-    return short, size
+        cost += early.cost[j] * early.v[j]
+    return short, precision * abs(cost) + ROUNDING * size
 
 
 def _read_certificate(solver: Solver, seen: int, cut: Floats1) -> tuple[float, float]:

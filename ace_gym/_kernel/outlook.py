@@ -3,7 +3,7 @@
     ahead[k] = sum over next modes m of  weights[m] * envelope[m](states[:, k])
 
 Each answer comes with a plane that touches that sum there and lies below it elsewhere. A state
-beyond a fence, or outside the hull of the points, gets a plane that is positive only at such states.
+beyond a fence or outside the points' hull gets a plane that is positive only at such states.
 """
 
 from typing import NamedTuple

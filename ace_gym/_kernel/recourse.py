@@ -6,8 +6,8 @@
 The links are affine in the early v. Each outcome gives a bound Q[k] >= constants[k] + shares[:, k]
 @ links[:, k], true of every action and state, and their mean is the early program's next row.
 
-Where each limit bounds a single variable, the recourse usually sits at a bound, as in "sell all you
-can". That guess is tried on all outcomes at once, and only those that refute it get a simplex solve.
+Where each limit bounds a single variable, the recourse usually sits at a bound, as in "sell all
+you can". That guess is tried on all outcomes at once, and only those that refute it need a simplex.
 """
 
 from typing import NamedTuple

@@ -26,7 +26,7 @@ def fill(out: Floats1, value: float) -> None:
 def combine(
     out: Floats1, base: Floats1, table: Floats2, start: int, lines: Ints1, weights: Floats1
 ) -> None:
-    """Set `out = base + weights @ table[lines, start:]`, four lines to a pass. `base` may be `out`."""
+    """Set `out = base + weights @ table[lines, start:]`, four lines to a pass."""
     count, done = len(out), 0
     while done + 4 <= len(lines):
         a, b = table[lines[done]][start:], table[lines[done + 1]][start:]
