@@ -5,14 +5,15 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import tzinfo
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from ace_gym._arrays import Floats, Ints
 from ace_gym._errors import DataError
-from ace_gym.data._layout import read_table
+from ace_gym.data._across import select_quantity
+from ace_gym.data._clashes import refuse_clashes
+from ace_gym.data._opening import opened
 from ace_gym.data._settle import settle
 from ace_gym.data._sources import find_sources, time_columns
 from ace_gym.data._table import Table, as_list
@@ -35,50 +36,70 @@ def hourly_profile(
     unit: str | None = None,
     encoding: str | None = None,
     separator: str | None = None,
+    sheet: str | Sequence[str] | None = None,
 ) -> Floats:
-    """Return the 24 means, by hour of day from midnight, of a time series in a CSV file.
+    """Return the 24 means, by hour of day from midnight, of a series in a CSV file or workbook.
 
     Every hour in the file weighs the same, however many rows it has. Options left at None
     are read from the file.
 
     Args:
         path: The file.
-        column: The column of values; needed if several hold numbers.
+        column: The column of values; needed if several hold numbers. With hours across the
+            columns, the label of the rows that hold the quantity.
         where: Columns, each with the value or values that select rows.
         timezone: The zone whose hours are wanted. By default, the hours as written.
         file_timezone: The zone of times that have no offset. By default, the zone that the
             file states, or else `timezone`.
-        time_column: The column of times, or the columns of date and hour.
+        time_column: The column of times, or the columns of date, hour and part of the hour.
         day_first: Whether 01/02/2024 is in February.
         hour_ending: Whether 01:00, or hour 1, stands for the interval that ends then.
         decimal: The decimal mark, '.' or ','.
         unit: Such as 'EUR/MWh'. A column whose name or cells state another is refused.
         encoding: The text encoding.
         separator: The character between cells.
+        sheet: A workbook's sheet, or sheets with the same columns.
 
     Raises:
         DataError: If the file cannot be read, or its readings differ in the result.
     """
     options = _options(timezone, file_timezone, day_first, hour_ending)
-    whole, table = _open(path, [column, *as_list(time_column)], where, encoding, separator)
-    name = None if column is None else table.find(column)
-    roles = time_columns(table, skip=[name] if name else [])
+    asked = [column, *as_list(time_column)]
+    with opened(path, asked, where, encoding, separator, sheet) as whole:
+        return _profile(whole, column, where or {}, time_column, options, decimal, unit)
+
+
+def _profile(
+    whole: Table,
+    column: str | None,
+    where: Mapping[str, object],
+    time_column: object,
+    options: Options,
+    decimal: str | None,
+    unit: str | None,
+) -> Floats:
+    table = whole.select(where)
+    if table.across:
+        table, name = select_quantity(table, column)
+    else:
+        name = "" if column is None else table.find(column)
+    roles = time_columns(table, skip=[name])
     sources = find_sources(table, roles, time_column, "time_column")
     taken = {*roles, *(part for source in sources for part in source.columns)}
-    name = name or find_values(table, taken | set(map(table.find, where or {})))
+    name = name or find_values(table, taken | set(map(table.find, where)))
     values = read_values(table, whole, name, decimal, unit, taken)
 
     def means(times: pd.DataFrame) -> Floats:
         rows = times.assign(value=values).dropna(subset="value")
         rows = rows.drop_duplicates()
-        _refuse_clashes(table, rows, name, taken)
+        refuse_clashes(table, rows, name, taken, sources[0])
         hours = rows.groupby([rows["wall"].dt.floor("h"), "fold"])["value"].mean()
         profile = hours.groupby(hours.index.get_level_values("wall").hour).mean()
         if missing := [f"{hour:02}:00" for hour in range(24) if hour not in profile.index]:
             raise DataError(
-                f"{table.path}, lines {table.cells.index[0]} to {table.cells.index[-1]}: column "
-                f"{name!r} has no value on any day for {', '.join(missing)}. "
-                "Export a period that covers all 24 hours."
+                f"{table.path}, {table.place(table.cells.index[0])} to "
+                f"{table.place(table.cells.index[-1])}: column {name!r} has no value on any day "
+                f"for {', '.join(missing)}. Export a period that covers all 24 hours."
             )
         return profile.to_numpy(dtype=np.float64, copy=True)
 
@@ -96,6 +117,7 @@ def hourly_arrivals(
     hour_ending: bool | None = None,
     encoding: str | None = None,
     separator: str | None = None,
+    sheet: str | Sequence[str] | None = None,
 ) -> Ints:
     """Return the 24 counts, by hour of day from midnight, of a log with one row per arrival.
 
@@ -106,7 +128,16 @@ def hourly_arrivals(
         DataError: If the file cannot be read, or its readings differ in the result.
     """
     options = _options(timezone, file_timezone, day_first, hour_ending)
-    _, table = _open(path, as_list(column), where, encoding, separator)
+    with opened(path, as_list(column), where, encoding, separator, sheet) as whole:
+        return _arrivals(whole.select(where or {}), column, options)
+
+
+def _arrivals(table: Table, column: object, options: Options) -> Ints:
+    if table.across:
+        raise DataError(
+            f"{table.path} has its hours across the columns, so it is not a log with one row per "
+            "arrival. If its numbers count arrivals, read them with hourly_profile."
+        )
     roles = time_columns(table)
     sources = find_sources(table, roles, column, "column")
     if column is None and sources[0].marks_ends and roles[sources[0].clock] != "hour":
@@ -137,56 +168,6 @@ def _options(
             raise DataError(f"{name}={flag!r} must be True, False or None.")
     zones = find_zone(timezone, "timezone"), find_zone(file_timezone, "file_timezone")
     return Options(*zones, day_first, hour_ending)
-
-
-def _open(
-    path: str | os.PathLike[str],
-    columns: list[object],
-    where: Mapping[str, object] | None,
-    encoding: str | None,
-    separator: str | None,
-) -> tuple[Table, Table]:
-    """Return the whole table and its selected rows."""
-    if not isinstance(path, str | os.PathLike):
-        raise DataError(f"path must name a CSV file, but is a {type(path).__name__}.")
-    where = {} if where is None else where
-    if not isinstance(where, Mapping):
-        raise DataError(f"where={where!r} must map columns to values, like {{'area': 'DK1'}}.")
-    wanted = [*columns, *where, *(value for values in where.values() for value in as_list(values))]
-    names = [name for name in wanted if isinstance(name, str)]
-    whole = read_table(Path(os.path.expanduser(path)), encoding, separator, names)
-    return whole, whole.select(where)
-
-
-def _refuse_clashes(table: Table, rows: pd.DataFrame, name: str, taken: set[str]) -> None:
-    """Refuse two values for one time, pointing to a column that tells such rows apart."""
-    clashes = rows.duplicated(["wall", "fold"])
-    if not clashes.any():
-        return
-    line = clashes.idxmax()
-    wall, fold = rows.loc[line, ["wall", "fold"]]
-    lines = rows.index[(rows["wall"] == wall) & (rows["fold"] == fold)]
-    labels = [
-        other
-        for other in table.names
-        if other not in {name, *taken}
-        and table.cells.at[line, other] != table.cells.at[lines[0], other]
-        and table.cells[other].nunique() <= 2 * len(lines)
-    ]
-    advice = "Remove one of the rows or, if the clocks went back then, pass file_timezone."
-    if labels:
-        label = min(labels, key=lambda other: table.cells[other].nunique())
-        choices = sorted(table.cells[label].unique())
-        advice = (
-            f"Column {label!r} holds {', '.join(choices[:30])}: "
-            f"select one, as in where={{{label!r}: {choices[0]!r}}}."
-        )
-    raise table.error(
-        line,
-        f"{table.cells.at[line, name]!r} in column {name!r} is a second value for "
-        f"{wall.round('min'):%H:%M}, after {table.cells.at[lines[0], name]!r} on line {lines[0]}. "
-        + advice,
-    )
 
 
 def _refuse_series(table: Table, roles: dict[str, str], options: Options) -> None:

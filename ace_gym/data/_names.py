@@ -35,6 +35,11 @@ HOUR = _vocabulary(
     "time tid tijd zeit uhrzeit klokkeslæt period periode période periodo"
 )
 MINUTE = _vocabulary("minute minutes minuto minuut minut")
+# What is numbered within an hour or a day.
+PART = _vocabulary(
+    "interval intervall intervalle intervalo intervallo period periode période periodo quarter "
+    "qtr qh viertelstunde kvarter kwartier kwadrans quart cuarto quarto slot subperiod halfhour"
+)
 DATE = _vocabulary(
     "date datum dato data fecha datetime timestamp zeitstempel mtu epoch unix utc ts"
 )
@@ -49,6 +54,8 @@ END = _vocabulary(
 ZONE = _vocabulary("timezone tz zone offset zeitzone")
 DURATION = _vocabulary("duration dauer durée varighed stay length elapsed charging")
 ROW_NUMBER = _vocabulary("id index no nr row unnamed")
+PLACE = _vocabulary("id name code zone area region node pnode bus location site station meter")
+MEASURE = _vocabulary("price preis pris prix precio prezzo lmp cost load demand mw mwh kw kwh")
 SUMMARY = _vocabulary(
     "total totals subtotal sum average avg mean median min minimum max maximum count "
     "summe gesamt mittelwert durchschnitt gennemsnit moyenne totaal totale"
@@ -62,5 +69,6 @@ QUALIFIERS = (
     | YEAR
     | MONTH
     | _vocabulary("of the local delivery settlement trading opr operating number no nr index s ms")
-    | _vocabulary("interval seconds gmt cet cest eet est ept dk")
+    | PART
+    | _vocabulary("min minute seconds gmt cet cest eet est ept dk")
 )

@@ -2,9 +2,11 @@
 
 import re
 import unicodedata
-from datetime import date
+from datetime import date, datetime
 from functools import lru_cache
 from typing import NamedTuple
+
+from dateutil.parser import parse
 
 HOUR = 3600
 DAY = 24 * HOUR
@@ -41,7 +43,12 @@ _CLOCK = (
     r"(?:\d\d?(?:[:.h]\d\d?(?:[:.]\d\d(?:[.,]\d+)?)?|h|[ab](?::\d\d)?)?|\d{4}|\d{6})"
     r"(?: ?[ap]\.? ?m\.?| uhr)?"
 )
-_ZONE = r"(?:utc|gmt)? ?[+-]\d\d?(?::?\d\d)?|z|utc|[cew]et/[cew]est|[a-z]{1,3}t|mes?z"
+_ZONE = (
+    r"(?:utc|gmt)? ?[+-]\d\d?(?::?\d\d)?|z|utc|[cew]et/[cew]est|[a-z]{1,3}t|mes?z"
+    r"|(?:africa|america|asia|atlantic|australia|europe|pacific|us)/[a-z_/]+"
+)
+# Marks on the passes of the hour that repeats. The order of the rows tells which is which.
+REPEAT = r" ?(?:\*{1,2}|[abx'r]|bis|\(?(?:dst|std)\)?|\([12ab]\))"
 _JOIN = r"(?:t|,? (?:at |um |kl\.? |- )?|[,_:-]|(?<=\d{8})|(?<=日))"
 
 
@@ -57,10 +64,18 @@ def _grammar(zone: str) -> re.Pattern[str]:
 # In '10:00-11:00' the tail is the end of an interval or an offset; only the column can tell.
 _WITH_OFFSETS = _grammar(_ZONE)
 _WITH_ENDS = _grammar(rf"(?! ?-)(?:{_ZONE})")
-_YEAR_LAST = re.compile(rf"(.*{_WORD} \d\d?) (\d\d:\d\d.*) (\d{{4}})")
+_MARK = re.compile(rf"(?:(?<=\d)|(?<=[ap]m)){REPEAT}(?=$| ?- ?\d|:\d\d)")
+# What programs print around a time, such as Timestamp('...'), [...] or JavaScript's zone name.
+_WRAPPED = re.compile(
+    r"[\w.]+\(['\"](.*?)['\"].*\)|(?:~[un])?\[(.*)\]|(.*[+-]\d{4}) (?:\(.*\)|[+-]\d+|\w+ m=.*)"
+)
+_CONSTRUCTED = re.compile(r"(?:datetime\.)?datetime\((\d{4}(?:, ?\d+){4,6})(, tzinfo=.*utc)?\)")
+_MILLISECONDS = re.compile(r"\\?/date\((\d{12,13})([+-][01]\d[0-5]\d)?\)\\?/")
+_IN_WORDS = re.compile(r"(?=.*[a-z]{3})(?=.*\b\d\d?:\d\d).*\b(?:19|20)\d\d\b")
 _CLOCK_FIRST = re.compile(rf"(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?),? ({_DATE})")
 # What spreadsheets and libraries put before a time that has no date.
 _NO_DAY = re.compile(r".*1899.*|1900-01-0[01]")
+_UNLIKE_DAYS = (datetime(2000, 1, 1), datetime(2004, 3, 2))
 _DASHES = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-"))
 
 
@@ -75,18 +90,15 @@ class Stamp(NamedTuple):
 
 def read_stamp(cell: str, *, offsets: bool = True) -> Stamp | None:
     """Split a cell into its parts, or return None if it is no date and no time."""
-    if len(cell) > 100:
+    if len(cell) > 150:
         return None
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).translate(_DASHES)
     text = " ".join(cell.lower().split())
     found = (_WITH_OFFSETS if offsets else _WITH_ENDS).fullmatch(text)
-    if found is None:
-        if moved := _YEAR_LAST.fullmatch(text):
-            return read_stamp(f"{moved[1]} {moved[3]} {moved[2]}")
-        if moved := _CLOCK_FIRST.fullmatch(text):
-            return read_stamp(f"{moved[2]} {moved[1]}")
-        return None
+    if found is None or found["zone"] == "dst":
+        plainer = _respell(text)
+        return read_stamp(plainer, offsets=offsets) if plainer and plainer != text else None
 
     day, clock, zone, end = found.group("date", "clock", "zone", "end")
     if clock is None:
@@ -111,6 +123,42 @@ def read_stamp(cell: str, *, offsets: bool = True) -> Stamp | None:
         elif 0 < start - stop < HOUR and found["end_date"] in (None, day):
             length = HOUR - (start - stop)  # As in '02:45-02:00', when the clocks go back.
     return Stamp(day, start, zone or found["end_zone"], length)
+
+
+def _respell(text: str) -> str | None:
+    """Return a time that the grammar does not take in a spelling that it may, or None."""
+    if _MARK.search(text):
+        return _MARK.sub("", text)
+    if found := _WRAPPED.fullmatch(text):
+        return found[found.lastindex or 0]
+    if found := _CLOCK_FIRST.fullmatch(text):
+        return f"{found[2]} {found[1]}"
+    if found := _CONSTRUCTED.fullmatch(text):
+        return "{}-{}-{} {}:{:0>2}".format(*re.findall(r"\d+", found[1])) + "z" * bool(found[2])
+    if found := _MILLISECONDS.fullmatch(text):
+        zone = datetime.strptime(found[2] or "Z", "%z").tzinfo
+        return datetime.fromtimestamp(int(found[1]) // 1000, zone).isoformat()
+    return _from_words(text) if _IN_WORDS.match(text) else None
+
+
+def _from_words(text: str) -> str | None:
+    """Respell a whole date with its month's name, and a time, in whatever order they come."""
+    zones = []
+
+    def note(name: str | None, offset: int | None) -> None:
+        sign, minutes = "-+"[(offset or 0) >= 0], abs(offset or 0) // 60
+        zones.append(
+            name or "" if offset is None else f"{sign}{minutes // 60:02}:{minutes % 60:02}"
+        )
+
+    # dateutil takes GMT+1 to be west of Greenwich, and fills in what a text leaves out.
+    text = re.sub(r"(gmt|utc) ?(?=[+-])|(?<=:\d\d:\d\d):\d{3}", "", text).upper()
+    try:
+        one, other = (parse(text, default=day, tzinfos=note) for day in _UNLIKE_DAYS)
+    except (ValueError, OverflowError):
+        return None
+    named = re.search(_MONTHS[one.month - 1][:3], text.lower())
+    return f"{one:%Y-%m-%d %H:%M:%S} {''.join(zones[:1])}" if named and one == other else None
 
 
 def read_stamps(cells: list[str]) -> list[Stamp | None]:

@@ -1,5 +1,6 @@
 """When each row's interval starts: numbered hours, times that mark ends, and 24:00."""
 
+import math
 from datetime import UTC, tzinfo
 
 import pandas as pd
@@ -8,7 +9,7 @@ from ace_gym.data._names import START, words
 from ace_gym.data._sources import Source
 from ace_gym.data._stamps import DAY, HOUR
 from ace_gym.data._table import Table
-from ace_gym.data._zones import clock_changes, stated_zone, to_utc, to_wall
+from ace_gym.data._zones import clock_changes, offset_of, stated_zone, to_utc, to_wall
 
 _MARK = 300  # seconds: a series of which some time is far from every mark has not drifted
 _ENDING = "Pass hour_ending=True if times mark the ends of their intervals, or False if the starts."
@@ -43,16 +44,7 @@ def marks_ends(table: Table, source: Source, written: pd.DataFrame, days: pd.Ser
         return True
     clock = written["second"]
     if not (clock == DAY).any() or (clock == 0).any():
-        # Whole days that start one step after midnight, and end at midnight, suggest ends too.
-        times = (days + seconds(clock.fillna(0))).drop_duplicates().sort_values()
-        late = times - times.dt.normalize()
-        local = written["zone"].isna().all() and stated_zone(source.label) != UTC
-        if local and late.iloc[0] == times.diff().min() and late.iloc[-1] == seconds(0):
-            table.refuse(
-                times == times.iloc[0],
-                source.clock,
-                f"opens a series that runs from after midnight up to midnight. {_ENDING}",
-            )
+        _refuse_likely_ends(table, source, written, days)
         return False
     # Days that run from 01:00 to 24:00 are labelled by their ends; other files may only be
     # spelling midnight that way.
@@ -61,15 +53,48 @@ def marks_ends(table: Table, source: Source, written: pd.DataFrame, days: pd.Ser
     return True
 
 
+def _refuse_likely_ends(
+    table: Table, source: Source, written: pd.DataFrame, days: pd.Series
+) -> None:
+    """Refuse a series that opens or closes in the way that the ends of intervals do."""
+    clock = written["second"].fillna(0)
+    times = (days + seconds(clock)).drop_duplicates().sort_values()
+    if len(times) < 3:
+        return
+    step, (first, last) = times.diff().min().total_seconds(), clock.loc[times.index[[0, -1]]]
+    table.refuse(
+        (clock == 0)
+        & (clock.shift() == DAY - step)
+        & (days == days.shift())
+        & (clock.iloc[0] == step),
+        source.clock,
+        f"closes a day that opens one step after midnight. {_ENDING}",
+    )
+    # A day that begins at midnight in another zone, UTC or the local one, explains a late start.
+    zone = written.at[times.index[0], "zone"]
+    offset = offset_of(zone) if isinstance(zone, str) else math.nan
+    if offset == 0 or stated_zone(source.label) == UTC:
+        late = step < HOUR / 2 and (first == step or (first % HOUR == step and last % HOUR == 0))
+    else:
+        late = (first == step or last == 0 < first) and (first - offset) % DAY != 0
+    how = "runs up to midnight" if last == 0 and first != step else "is one step late"
+    table.refuse(
+        (times == times.iloc[0]) & late,
+        source.clock,
+        f"opens a series that {how}, as one does whose times are ends. {_ENDING}",
+    )
+
+
 def numbered_starts(
     table: Table,
     source: Source,
-    numbers: pd.Series,
+    written: pd.DataFrame,
     days: pd.Series,
     zone: tzinfo | None,
     hour_ending: bool | None,
 ) -> pd.Series:
     """Return the wall-clock starts of hours, half hours or quarter hours that are numbered."""
+    numbers = written["number"]
     last = numbers.groupby(days).transform("max")
     per_day = next((n for n in (96, 48) if abs(last.median() - n) <= n / 24), 24)
     per_hour = per_day // 24
@@ -81,7 +106,7 @@ def numbered_starts(
         source.clock,
         f"is not among a day's hours, counted from {int(hour_ending)}. Correct it.",
     )
-    elapsed = seconds(place * DAY / per_day)
+    elapsed = seconds(((place + written["before"]) * DAY / per_day).round())
 
     # Where the clocks change, a day of 23 or 25 hours may be numbered straight through.
     count = last - hour_ending + 1

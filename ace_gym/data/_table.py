@@ -14,20 +14,26 @@ from ace_gym.data._numerals import is_missing, read_numeral
 
 @dataclass(frozen=True)
 class Table:
-    """The data rows of a file. `cells` is indexed by line number, with a column per name."""
+    """The data rows of a file. `cells` has a column per name, and `place` says where a row is.
+
+    If the file has its hours across the columns, there is a row for each of those cells, and
+    `across` names the columns that hold their headings and their values.
+    """
 
     path: Path
     cells: pd.DataFrame
     separator: str
     titles: list[str]
     repeated_names: frozenset[str]
+    place: Callable[[int], str] = "line {}".format
+    across: tuple[str, str] | None = None
 
     @property
     def names(self) -> list[str]:
         return list(self.cells.columns)
 
     def error(self, line: int, message: str) -> DataError:
-        return DataError(f"{self.path}, line {line}: {message}")
+        return DataError(f"{self.path}, {self.place(line)}: {message}")
 
     def refuse(self, wrong: pd.Series, name: str, message: str) -> None:
         """Raise for the first line that is marked `wrong`, quoting its cell in column `name`."""
@@ -37,17 +43,14 @@ class Table:
 
     def find(self, name: object) -> str:
         """Return the column that `name` means, whatever its case and spacing."""
-        found = _matches(str(name), self.names) or [
+        found = matches(str(name), self.names) or [
             other for other in self.names if _squeeze(other) == _squeeze(str(name))
         ]
         if fold(str(name)) in self.repeated_names or len(found) > 1:
             alike = [other for other in self.names if fold(other).startswith(fold(str(name)))]
             raise DataError(f"{self.path} has several columns {name!r}. Name one of {alike}.")
         if not found:
-            advice = suggest(name, self.names)
-            if not str(name).isascii():
-                advice += " If the names look garbled, pass the file's encoding."
-            raise DataError(f"{self.path} has no column {name!r}. {advice}")
+            raise DataError(f"{self.path} has no column {name!r}. {suggest(name, self.names)}")
         return found[0]
 
     def select(self, where: Mapping[str, object]) -> "Table":
@@ -58,7 +61,7 @@ class Table:
             present = list(cells[name].unique())
             chosen = []
             for value in as_list(wanted):
-                if not (found := _matches(value, present)):
+                if not (found := matches(value, present)):
                     raise DataError(
                         f"{self.path} has no row with {value!r} in column {name!r}"
                         f"{' among those selected' if len(cells) < len(self.cells) else ''}. "
@@ -96,7 +99,7 @@ def _squeeze(name: str) -> str:
     return fold(name).replace(" ", "").replace("_", "")
 
 
-def _matches(wanted: object, known: list[str]) -> list[str]:
+def matches(wanted: object, known: list[str]) -> list[str]:
     if isinstance(wanted, Real) and not isinstance(wanted, bool):
         return [text for text in known if (n := read_numeral(text)) and n.point == wanted]
     if str(wanted) in known:

@@ -2,7 +2,9 @@
 
 import codecs
 import re
+import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from ace_gym._errors import DataError
@@ -13,8 +15,6 @@ MAX_CELLS = 20_000_000
 _SMALLER = "Export a shorter period, or only the rows and columns that you need."
 
 _SIGNATURES = {
-    b"PK\x03\x04": "an .xlsx or .ods workbook, or a zip file. Save the sheet as CSV, or unzip it",
-    b"\xd0\xcf\x11\xe0": "an .xls workbook. Save the sheet as CSV",
     b"\x1f\x8b": "compressed with gzip. Unpack it first",
     b"%PDF-": "a PDF document. Export the table as CSV",
     b"PAR1": "a Parquet file. Export the table as CSV",
@@ -31,15 +31,15 @@ _CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "iso8859-15", "iso8859-2"),
     *("mac-roman", "cp850", "cp932", "gbk", "cp949", "big5", "latin-1"),
 )
+_SYMBOLS = "€£¥¢°№·・\u2013\u2019"  # what a column's name may well hold
 
 
-def read_text(path: Path, encoding: str | None, names: Sequence[str]) -> str:
-    """Return the file's text with plain newlines. `names` are words it is expected to hold."""
-    raw = _read_bytes(path)
+def read_text(path: Path, raw: bytes, encoding: str) -> str:
+    """Return the file's text with plain newlines."""
     for signature, advice in _SIGNATURES.items():
         if raw.startswith(signature):
             raise DataError(f"{path} is {advice}.")
-    text = _decode(path, raw, encoding or _detect_encoding(raw, names))
+    text = _decode(path, raw, encoding)
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
@@ -65,7 +65,7 @@ def check_size(path: Path, size: int, limit: int, unit: str) -> None:
         raise DataError(f"{path} has {size:,} {unit}; the limit is {limit:,}. {_SMALLER}")
 
 
-def _read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path) -> bytes:
     try:
         check_size(path, path.stat().st_size, MAX_BYTES, "bytes")
         with path.open("rb") as file:
@@ -73,12 +73,15 @@ def _read_bytes(path: Path) -> bytes:
     except FileNotFoundError:
         raise DataError(f"{path} does not exist. Check the name and the folder.") from None
     except OSError as error:
-        raise DataError(f"{path} cannot be read: {error.strerror}. Name a CSV file.") from error
+        raise DataError(
+            f"{path} cannot be read: {error.strerror}. Name a CSV file or a workbook."
+        ) from error
     check_size(path, len(raw), MAX_BYTES, "bytes")
     return raw
 
 
-def _detect_encoding(raw: bytes, names: Sequence[str]) -> str:
+def detect_encoding(raw: bytes, names: Sequence[str]) -> str:
+    """Return the likeliest encoding. `names` are words that the file is expected to hold."""
     for mark, encoding in _MARKS.items():
         if raw.startswith(mark):
             return encoding
@@ -102,16 +105,42 @@ def _detect_encoding(raw: bytes, names: Sequence[str]) -> str:
     return readable[0]
 
 
+def encoding_advice(raw: bytes, guessed: str) -> str:
+    """Say that a code page was a guess, and show the first foreign words in others that fit."""
+    advice = f"The file is not UTF-8 and was read as {guessed}. If names look garbled, pass its "
+    foreign = [cell for cell in re.split(rb'[,;\t"\r\n]', raw[:4000]) if not cell.isascii()][:5]
+    fitting = {}
+    for encoding in ("cp932", "cp949", "gbk", "big5", "cp1251", "cp1253", "cp1250"):
+        with suppress(UnicodeDecodeError):
+            text = ", ".join(cell.decode(encoding) for cell in foreign)
+            if not _looks_garbled(text):
+                fitting[encoding] = text[:20].rstrip(", ")
+    if not fitting or not _looks_garbled(b", ".join(foreign).decode(guessed, "replace")):
+        return advice + "encoding."
+    readings = [f"encoding={name!r} reads {text!r}" for name, text in fitting.items()]
+    return advice + f"encoding: {'; '.join(readings[:3])}."
+
+
+def _looks_garbled(text: str) -> bool:
+    """Return whether a text has stray symbols, or runs of letters that no language has."""
+    if re.search("[\xc0-\u024f]{4}|[\uff61-\uff9f]|[a-z][\u0370-\u04ff]", text):
+        return True  # accents only, half-width kana, or Latin into Greek or Cyrillic
+    if re.search("[\u4e00-\u9fff]", text) and re.search("[\uac00-\ud7af]", text):
+        return True  # Chinese among Korean
+    plain = unicodedata.normalize("NFKC", text)
+    return any(not (each.isascii() or each.isalpha() or each in _SYMBOLS) for each in plain)
+
+
 def _decode(path: Path, raw: bytes, encoding: str) -> str:
     try:
         return raw.decode(encoding)
-    except LookupError:
-        raise DataError(
-            f"encoding={encoding!r} is not a text encoding. Use one such as 'utf-8' or 'cp1252'."
-        ) from None
     except UnicodeDecodeError as error:
         line = raw[: error.start].decode(encoding, "replace").count("\n") + 1
         raise DataError(
             f"{path}, line {line}: {raw[error.start : error.end]!r} is not {encoding}. "
             "Pass the file's encoding, or save it as UTF-8."
+        ) from None
+    except (LookupError, ValueError):
+        raise DataError(
+            f"encoding={encoding!r} is not a text encoding. Use one such as 'utf-8' or 'cp1252'."
         ) from None

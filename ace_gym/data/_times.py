@@ -16,6 +16,7 @@ from ace_gym.data._written import read_days, read_written
 from ace_gym.data._zones import (
     WINTER_NAMES,
     clock_changes,
+    find_zone,
     offset_of,
     out_of_season,
     stated_zone,
@@ -23,6 +24,8 @@ from ace_gym.data._zones import (
     to_wall,
     unclear_zone,
 )
+
+_NEARBY = 49  # rows: a run of up to half as many stands out among them
 
 
 @dataclass(frozen=True)
@@ -87,9 +90,8 @@ class Times:
         zone = options.file_timezone or self.stated or options.timezone
         ending = False
         if written["number"].notna().any():
-            numbers = written["number"]
             wall = numbered_starts(
-                self.table, self.source, numbers, days, zone, options.hour_ending
+                self.table, self.source, written, days, zone, options.hour_ending
             )
         else:
             if self.values is not None:
@@ -102,7 +104,8 @@ class Times:
                 )
                 ending &= bool(written["length"].isna().all())
             # An interval lies in the hour of its last second.
-            wall = days + seconds(written["second"].fillna(0) - ending)
+            within = -written["after"] if ending else written["before"]
+            wall = days + seconds(written["second"].fillna(0) + (within * HOUR).round() - ending)
 
         if written["zone"].notna().any():
             return self._from_offsets(wall, ending)
@@ -125,7 +128,7 @@ class Times:
             "/" in zones[0] or (self.options.file_timezone and zones[0].lower() in WINTER_NAMES)
         ):
             self.written["zone"] = None
-            return stated_zone(zones[0])
+            return stated_zone(zones[0]) or find_zone(zones[0], "The file's zone")
         if zone := stated_zone(self.source.label):
             return zone
         if "local" in _names.words(self.source.label):
@@ -161,18 +164,32 @@ class Times:
             in_order = utc.sort_values(kind="stable")
             offset = offset.loc[in_order.index]
             changes = in_order[offset.diff().fillna(0) != 0]
-            self.refuse(
-                ((offset - offset.iloc[0]).abs() > HOUR)
-                | (changes.diff() < seconds(20 * DAY)).reindex(offset.index, fill_value=False),
-                "has an offset from another zone than the rows before it. Pass timezone.",
-            )
+            soon = (changes.diff() < seconds(20 * DAY)).reindex(offset.index, fill_value=False)
+            if (mixed := soon | ((offset - offset.iloc[0]).abs() > HOUR)).any():
+                self._refuse_stray_offset(utc, offset)
+                self.refuse(
+                    strays if (strays := _strays(offset)).any() else mixed,
+                    "has an offset from another zone than the rows around it. Pass timezone if "
+                    "that is right, or else correct it.",
+                )
             if ending:  # The offset in force during an interval is the one at its start.
                 offset = offset.shift().where(in_order.diff() <= seconds(HOUR), offset)
             wall = utc + seconds(offset.loc[utc.index])
         else:
             self._need_dates()
+            self._refuse_stray_offset(utc, offset.loc[utc.sort_values(kind="stable").index])
             wall = to_wall(utc, wanted)
         return pd.DataFrame({"wall": wall, "fold": wall - utc})
+
+    def _refuse_stray_offset(self, utc: pd.Series, offset: pd.Series) -> None:
+        """Refuse a row whose offset, unlike its neighbours', puts it at the time of another."""
+        if self.values is not None:
+            rivals = self.values.groupby(utc).transform("nunique") > 1
+            self.refuse(
+                _strays(offset) & rivals,
+                "has another offset than the rows around it, which puts it at the time of one "
+                "of them. Correct its offset.",
+            )
 
     def _from_wall(self, wall: pd.Series, zone: tzinfo | None) -> pd.DataFrame:
         wanted = self.options.timezone
@@ -231,3 +248,8 @@ class Times:
             self.written["date"].isna(),
             "has no date, so it cannot be moved to another zone. Add dates, or omit timezone.",
         )
+
+
+def _strays(offset: pd.Series) -> pd.Series:
+    """Mark the offsets, in order of time, that differ from those of most rows nearby."""
+    return offset != offset.rolling(_NEARBY, center=True, min_periods=1).quantile(0.5, "nearest")

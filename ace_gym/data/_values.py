@@ -47,11 +47,13 @@ def read_values(
         raise DataError(f"{table.path} has no values in column {name!r}. Pass another column.")
     table.refuse(numerals["unit"].isna(), name, "is not a number. Correct it or empty the cell.")
     units = numerals["unit"][numerals["unit"] != ""]
-    if len(units):
+    if units.nunique() > 1:
+        usual = (units == units.mode()[0]).idxmax()
         table.refuse(
-            units != units.iloc[0],
+            units != units[usual],
             name,
-            f"has another unit than line {units.index[0]}. Use one unit throughout.",
+            f"differs from {table.place(usual)}: {table.cells.at[usual, name]!r} has the usual "
+            "unit. Use one unit throughout.",
         )
     if unit is not None:
         _check_unit(table, name, " ".join([name, *units.iloc[:1]]), unit)
@@ -106,14 +108,15 @@ def _own_mark(table: Table, name: str, numerals: pd.DataFrame) -> str | None:
         table.refuse(
             misfits[mark],
             name,
-            f"has another decimal mark than {table.cells.at[witness, name]!r} on line {witness}. "
-            "Use one mark throughout.",
+            f"has another decimal mark than {table.cells.at[witness, name]!r} on "
+            f"{table.place(witness)}. Use one mark throughout.",
         )
     return mark if counts.max() > 0 else None
 
 
 def _other_mark(whole: Table, name: str, taken: Collection[str]) -> str | None:
     """Return the mark that the rest of the file shows, nearest evidence first."""
+    name = whole.across[1] if whole.across else name
     others = [other for other in numeric_columns(whole, taken) if other != name]
     for columns in ([name], others):
         shown = set()

@@ -1,21 +1,26 @@
 """The times of a source as the file writes them, before any change of zone."""
 
+import math
 from collections.abc import Iterator
 from datetime import datetime, timedelta
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ace_gym.data._numerals import is_missing
-from ace_gym.data._sources import BARE_CLOCK, EPOCH, HOUR_NUMBER, SERIAL, Source
-from ace_gym.data._stamps import Stamp, read_date, read_stamps
+from ace_gym.data._sources import BARE_CLOCK, EPOCH, HOUR_NUMBER, MOST_PARTS, SERIAL, Source
+from ace_gym.data._stamps import HOUR, Stamp, read_date, read_stamps
 from ace_gym.data._table import Table, each
 
 _SPELLING = "Correct it, or write it like 2024-01-31 13:00."
 
 
 def read_written(table: Table, source: Source) -> pd.DataFrame:
-    """Return the fields of `Stamp` for each row with a time, and `number` for numbered hours."""
+    """Return the fields of `Stamp` for each row with a time, and `number` for numbered hours.
+
+    `before` and `after` are the shares of the row's hour that its other parts take up.
+    """
     cells = table.cells[source.clock]
     cells = cells[~each(cells, is_missing).astype(bool)]
     if source.half:
@@ -42,7 +47,23 @@ def read_written(table: Table, source: Source) -> pd.DataFrame:
     if source.zone:
         zones = table.cells[source.zone].loc[written.index]
         written["zone"] = written["zone"].where(written["zone"].notna(), zones.where(zones != ""))
-    return written.astype({"second": float, "length": float})
+    written = written.astype({"second": float, "length": float})
+    parts = table.cells[source.part][cells.index] if source.part else each(cells, _quarter)
+    before, after = _shares(written, parts)
+    return written.assign(before=before, after=after)
+
+
+def _shares(written: pd.DataFrame, parts: pd.Series) -> tuple[Any, Any]:
+    """Return the shares of each row's hour that come before and after its numbered part."""
+    if parts.isna().all() or (written["second"] % HOUR > 0).any():
+        return 0.0, 0.0
+    numbers = parts.str.extract(r"(\d{1,9})")[0].astype(float)
+    rank = numbers.rank(method="dense").fillna(1)
+    if rank.max() > MOST_PARTS:  # They are numbered through the day, so count each hour's.
+        hours = written.groupby(["date", "second", "number"], dropna=False).ngroup()
+        rank = numbers.groupby(hours).rank(method="dense").fillna(1)
+        rank = (rank - 1) % math.ceil(rank.groupby(hours).max().median()) + 1  # One hour repeats.
+    return (rank - 1) / rank.max(), 1 - rank / rank.max()
 
 
 def read_days(
@@ -85,6 +106,11 @@ def _order_in_force(readings: dict[str, pd.Series], day_first: bool | None) -> s
 
 def _hour_number(cell: str) -> float:
     return int(found[1]) if (found := HOUR_NUMBER.fullmatch(cell)) else np.nan
+
+
+def _quarter(cell: str) -> str | None:
+    """Return the quarter in a cell such as 'H13Q2'."""
+    return cell[-1] if cell[-2:-1] in ("q", "Q") else None
 
 
 def _dates(table: Table, source: Source) -> pd.Series:

@@ -109,6 +109,8 @@ def clock_changes(wall: pd.Series, zone: tzinfo | None) -> tuple[pd.Series, pd.S
     distinct = hours.drop_duplicates()
     if zone is None:
         distinct = distinct[distinct.dt.day_of_week >= 5]  # Those zones change at weekends.
+    if distinct.empty:
+        return hours.isin([]), hours.isin([])
     skipped, repeated = [], []
     for candidate in [zone] if zone else map(ZoneInfo, _CHANGING):
         first, second = (to_utc(distinct, candidate, first=which) for which in (True, False))

@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import pytest
 
 
@@ -15,16 +13,3 @@ def write(tmp_path):
         return path
 
     return write
-
-
-@pytest.fixture
-def export():
-    """Find a public export, which is not part of the repository."""
-
-    def export(name):
-        path = Path(__file__).resolve().parents[3] / "shared" / "data" / name
-        if not path.exists():
-            pytest.skip(f"../shared/data/{name} is absent")
-        return path
-
-    return export

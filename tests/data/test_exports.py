@@ -29,14 +29,14 @@ def means(table, time, value):
     ]
 
 
-def test_danish_year_gives_the_default_prices(export):
-    profile = hourly_profile(export("dk1_day_ahead_2024.csv"), timezone="Europe/Copenhagen")
+def test_danish_year_gives_the_default_prices(public_data):
+    profile = hourly_profile(public_data("dk1_day_ahead_2024.csv"), timezone="Europe/Copenhagen")
     assert profile.round(1).tolist() == [float(price) for price in PRICES.split()]
 
 
 @pytest.mark.parametrize("timezone", [None, "Europe/Zurich"])
-def test_charging_sessions_give_the_default_arrivals(export, timezone):
-    counts = hourly_arrivals(export("epfl_fast_charging_sessions.csv"), timezone=timezone)
+def test_charging_sessions_give_the_default_arrivals(public_data, timezone):
+    counts = hourly_arrivals(public_data("epfl_fast_charging_sessions.csv"), timezone=timezone)
     assert counts.tolist() == [int(count) for count in ARRIVALS.split()]
 
 
@@ -52,31 +52,31 @@ def test_charging_sessions_give_the_default_arrivals(export, timezone):
         ({"timezone": "UTC", "file_timezone": "Europe/Copenhagen", "time_column": "HourDK"}, 0),
     ],
 )
-def test_energinet_across_both_clock_changes(export, name, options, time):
-    path = export(name)
+def test_energinet_across_both_clock_changes(public_data, name, options, time):
+    path = public_data(name)
     expected = means([row for row in rows(path) if row[2] == "DK1"], time, 4)
     profile = hourly_profile(path, "SpotPriceEUR", {"PriceArea": "DK1"}, **options)
     np.testing.assert_allclose(profile, expected)
 
 
 @pytest.mark.parametrize("name", ENERGINET)
-def test_energinet_asks_for_the_column_and_the_area(export, name):
+def test_energinet_asks_for_the_column_and_the_area(public_data, name):
     with pytest.raises(DataError, match=r"SpotPriceDKK.*SpotPriceEUR.*Pass column"):
-        hourly_profile(export(name))
+        hourly_profile(public_data(name))
     with pytest.raises(DataError, match=r"line 3.*'PriceArea' holds DE, DK1.*where="):
-        hourly_profile(export(name), "SpotPriceEUR")
+        hourly_profile(public_data(name), "SpotPriceEUR")
 
 
 @pytest.mark.parametrize("timezone", [None, "Europe/Berlin"])
 @pytest.mark.parametrize(("name", "place"), [("Netzlast", 2), ("Pumpspeicher", 4)])
-def test_smard_quarter_hours_with_a_repeated_hour(export, timezone, name, place):
-    path = export("smard_de_load_15min_2024-10-21_31.csv")
+def test_smard_quarter_hours_with_a_repeated_hour(public_data, timezone, name, place):
+    path = public_data("smard_de_load_15min_2024-10-21_31.csv")
     profile = hourly_profile(path, f"{name} [MWh] Originalauflösungen", timezone=timezone)
     np.testing.assert_allclose(profile, means(rows(path), 0, place))
 
 
 @pytest.mark.parametrize("name", ["orgym_paper_demand_paths.csv", "brazil/hist_0.csv"])
 @pytest.mark.parametrize("read", [hourly_profile, hourly_arrivals])
-def test_tables_without_times_are_refused(export, name, read):
+def test_tables_without_times_are_refused(public_data, name, read):
     with pytest.raises(DataError, match=r"line 2.*no time of day"):
-        read(export(name))
+        read(public_data(name))
