@@ -9,6 +9,7 @@ import numpy as np
 
 from ace_gym._arrays import Bools, Floats, Ints
 from ace_gym._errors import SolverError
+from ace_gym._jit import Packed
 from ace_gym._kernel import kernels
 from ace_gym._kernel.bellman import INTERCEPT, STATUS, UPPER, VALUE, solve_states
 from ace_gym._kernel.types import FAILED, INFEASIBLE, SOLVED
@@ -82,17 +83,18 @@ class BellmanSolver:
 
     def __init__(self, program: Program, fast: bool = True) -> None:
         self.program = program
-        self._dense = dense_stage(program) if fast and suits_kernel(program) else None
-        self.keeps_cuts = self._dense is None and not program.cones
+        self.dense = Packed(dense_stage(program)) if fast and suits_kernel(program) else None
+        self.keeps_cuts = self.dense is None and not program.cones
         self._plain = PlainBellman(program, warm=self.keeps_cuts)
         self._actions = program.edges[Kind.EARLY] - program.edges[Kind.ACTION]
         self._seconds: dict[tuple[int, int], float] = {}  # per state; steers only the threads
         self._guess = 5e-8 * len(program.probabilities) * program.width**2  # until one is timed
+        self.tolerated = min(1e-9, 1e-6 * program.grain)  # rows that clash by less are rounding
         self.fallbacks = 0
 
     @property
     def is_dense(self) -> bool:
-        return self._dense is not None
+        return self.dense is not None
 
     def solve(
         self,
@@ -127,12 +129,12 @@ class BellmanSolver:
             ]
             return Solved(*(np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True)))
         batch, size = states.shape
-        tolerated = max(tolerated, min(1e-9, 1e-6 * self.program.grain))
+        tolerated = max(tolerated, self.tolerated)
         hidden = len(self.program.probabilities) if reach else 0
         table = np.zeros((batch, count, INTERCEPT + 1 + size + self._actions))
         solved = Solved(table, np.empty((batch, count, hidden, size)))
         table[..., STATUS] = FAILED
-        if self._dense is not None:
+        if self.dense is not None:
             requests = np.empty((batch, 2), dtype=np.int64)
             requests[:, 0], requests[:, 1] = modes, first
             states, ahead, job = (
@@ -146,7 +148,7 @@ class BellmanSolver:
                     poll()
                 started = time.perf_counter()
                 asked = (states[part], requests[part], upper_sweeps, tolerated)
-                kernels(solve_states, self._dense, ahead, *asked, table[part], solved.reached[part])
+                kernels(solve_states, self.dense, ahead, *asked, table[part], solved.reached[part])
                 self._seconds[job] = (time.perf_counter() - started) / len(table[part])
 
             for_each(
@@ -185,7 +187,7 @@ class BellmanSolver:
         result: Floats,
         reached: Floats,
     ) -> None:
-        self.fallbacks += self._dense is not None
+        self.fallbacks += self.dense is not None
         try:
             answer = self._plain.solve(future, state, mode, seen)
         except (NoSolution, SolverError) as error:

@@ -4,186 +4,193 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ace_gym._arrays import Bools, Floats, Ints
-from ace_gym._jit import Packed
+from ace_gym._arrays import Floats, Ints
 from ace_gym._kernel.cones import KINDS
 from ace_gym._kernel.records import Block, DenseStage, Forms
 from ace_gym._model.forms import Kind, squeezed
 from ace_gym._model.program import Cone, Program
+from ace_gym._solvers.kinks import Kink, lift
+from ace_gym._solvers.limits import Limits, limits_of
 
-# A row on one variable becomes a bound on it, unless that magnifies its rounding by more than this.
-_MOST_MAGNIFIED = 1024.0
-
-
-class _Limits(NamedTuple):
-    """Linear rows as `sides * target + scales * (the rest of the row) >= 0`, sorted by target."""
-
-    rows: Ints  # the program's row; an equation appears twice
-    targets: Ints  # an own column; then the constant zero, theta, and the distinct `general` rows
-    sides: Floats
-    scales: Floats
-    general: Floats  # [seen, hidden, row, own column]
+# Slack cuts that a block keeps. Each makes every pivot dearer, and saves finding it again: that is
+# one scan where there is one hidden outcome, and a whole sweep where there are several.
+_SPARE, _SPARE_PER_DIRECTION, _SPARE_PER_CONE = 4, 2, 2
 
 
-def dense_stage(program: Program) -> Packed:
+class _Late(NamedTuple):
+    block: Block
+    links: Forms
+    offsets: Floats  # [seen, link, hidden]
+    moves: Forms
+    kinks: list[Kink]
+
+
+def dense_stage(program: Program) -> DenseStage:
+    """Split a program between the action and the recourse."""
     edges, outcomes = program.edges, len(program.probabilities)
-    state, own, late = (edges[kind] for kind in (Kind.STATE, Kind.ACTION, Kind.LATE))
-    size, hidden = own - state, program.columns(Kind.HIDDEN)
-    shared = np.r_[: hidden.start, state:late]  # the program's columns in the early v
-    known = len(shared) - (late - own)
-    chances, cost = program.chances, program.cost + program.terminal
-    noise = squeezed(program.known[..., hidden])
-    order = _alike(np.broadcast_to(noise[0], (outcomes, noise.shape[2])) * program.scale[hidden])
+    hidden, size = program.columns(Kind.HIDDEN), edges[Kind.ACTION] - edges[Kind.STATE]
+    shared = np.r_[: hidden.start, hidden.stop : edges[Kind.LATE]]  # the early v's columns
+    noise = np.broadcast_to(program.known[0, :, hidden], (outcomes, hidden.stop - hidden.start))
+    order = _alike(noise * program.scale[hidden])
+    late = _late(program, shared, order)
+    early, early_limits = _early(program, shared, late.kinks)
 
-    def ordered(table: Floats) -> Floats:
-        return table[:, order] if table.shape[1] > 1 else table
+    links, offsets = late.links, late.offsets
+    owner = np.repeat(np.arange(offsets.shape[1]), np.diff(links.starts))
+    weights = abs(links.weights).max(axis=(0, 2))
+    varying = (links.weights != links.weights[..., :1]).any(axis=(0, 2))
+    moving = (offsets != offsets[..., :1]).any(axis=(0, 2))
+    moving[owner[varying]] = True
+    moving = moving[:size] | (np.diff(late.moves.starts) > 0)
 
-    def offsets(table: Floats) -> Floats:
-        """Return what constants and hidden noise add to each row, as [seen, hidden, row]."""
-        total = table[..., 0] + (table[..., hidden] * noise[:, :, None]).sum(axis=3)
-        return ordered(squeezed(np.broadcast_to(total, (len(total), outcomes, total.shape[2]))))
-
-    early_cones, late_cones = (
-        [cone for cone in program.cones if program.late[cone.rows.start] == side]
-        for side in (False, True)
-    )
-    linear = np.arange(len(program.late)) < program.linear
-
-    # The recourse, and the links by which the early v reaches it.
-    rows, moves = program.rows, program.next
-    limits = _limits(rows[..., late:], linear & program.late, program.equal)
-    curved = rows[:, :, _rows_of(late_cones)]
-    linked = _joined([moves, curved, rows[:, :, limits.rows] * limits.scales[:, None]], axis=2)
-    links, link_offsets = ordered(squeezed(linked[..., shared])).copy(), offsets(linked)
-    links[..., 0] = 0
-    late_known = 1 + size + curved.shape[2]
-    late_cost = ordered(squeezed(cost[..., late:]))
-    reading = np.eye(curved.shape[2], late_known, k=1 + size)[None, None]
-    late_moves = ordered(squeezed(moves[..., late:]))
-    late_block = _block(
-        late_known,
-        _joined([np.zeros((1, 1, late_known)), late_cost], axis=2),
-        program.low[late:],
-        program.high[late:],
-        limits._replace(general=ordered(limits.general)),
-        _joined([reading, ordered(squeezed(curved[..., late:]))], axis=3),
-        late_cones,
-        spare=3 + 2 * len(late_cones),
-        size=size,
-    )
-    shaping = [late_block.cost, late_block.rows.weights, late_block.curved.weights, late_moves]
-    hidden_axes = [1, 2, 2, 1]
-
-    # The action. Its cost is the mean over the hidden outcomes.
-    mean_cost = _mean(cost[..., shared], chances)
-    noise_cost = _mean((cost[..., hidden] * noise).sum(axis=2, keepdims=True), chances)
-    mean_cost = mean_cost + noise_cost * np.eye(1, len(shared))
-    early_rows = squeezed(rows[:, :1][..., shared])
-    limits = _limits(early_rows[..., known:], linear & ~program.late, program.equal)
-    early_limits = squeezed(early_rows[:, :, limits.rows, :known] * limits.scales[:, None])
-    early_block = _block(
-        known,
-        squeezed(mean_cost),
-        program.low[own:late],
-        program.high[own:late],
-        limits,
-        squeezed(early_rows[:, :, _rows_of(early_cones)]),
-        early_cones,
-        spare=(4 if outcomes == 1 else 8 + 2 * min(late - own, size)) + 2 * len(early_cones),
-        size=size,
-    )
-
-    moving = late_moves.any(axis=(0, 1, 3))
-    moving |= (links != links[:, :1])[:, :, :size].any(axis=(0, 1, 3))
-    moving |= (link_offsets != link_offsets[:, :1])[:, :, :size].any(axis=(0, 1))
-    seen_noise = program.known[:, 0, : hidden.start]
-    tables = [*shaping, early_block.cost, early_block.rows.weights, early_block.curved.weights]
-    tables += [links, link_offsets, chances]
-    count = max(map(len, [*tables, seen_noise, early_limits]))
-    families = _families(tables, count)
-    seen_order = _alike(
-        np.broadcast_to(seen_noise, (count, hidden.start)) * program.scale[: hidden.start]
-    )
-    link_offsets = np.broadcast_to(link_offsets, (len(link_offsets), outcomes, links.shape[2]))
-    stage = DenseStage(
-        early=early_block,
-        early_limits=_forms(early_limits),
-        noise=np.ascontiguousarray(seen_noise),
-        late=late_block,
-        links=_forms(links),
-        offsets=np.ascontiguousarray(link_offsets.swapaxes(1, 2)),
-        link_sizes=abs(links).sum(axis=3).max(axis=(0, 1)) + abs(link_offsets).max(axis=(0, 1)),
-        moves=_forms(late_moves, late_known),
-        chances=np.ascontiguousarray(chances[:, order]),
+    shaping = [late.block.rows.weights, late.block.curved.weights, late.moves.weights]
+    tables = [*shaping, late.block.cost, links.weights, offsets, program.chances]
+    tables += [early.cost, early.rows.weights, early.curved.weights, early_limits.weights]
+    seen_noise = np.ascontiguousarray(program.known[:, 0, : hidden.start])
+    count = max(map(len, [*tables, seen_noise]))
+    families = _families(tables[:-1], count)
+    physical = np.broadcast_to(seen_noise, (count, hidden.start)) * program.scale[: hidden.start]
+    seen_order = _alike(physical)
+    costs = abs(program.cost + program.terminal)[..., edges[Kind.STATE] :]
+    return DenseStage(
+        early=early,
+        early_limits=early_limits,
+        noise=seen_noise,
+        late=late.block,
+        links=links,
+        offsets=offsets,
+        link_sizes=np.bincount(owner, weights, len(offsets[0])) + abs(offsets).max(axis=(0, 2)),
+        moves=late.moves,
+        chances=np.ascontiguousarray(program.chances[:, order]),
         hidden_order=order,
         seen_order=seen_order[np.argsort(families[seen_order], kind="stable")],
         families=families,
         moving=1 + np.flatnonzero(moving),
         still=1 + np.flatnonzero(~moving),
-        recourse_varies=any(t.shape[a] > 1 for t, a in zip(shaping, hidden_axes, strict=True)),
-        steepness=float(abs(cost[..., state:]).sum(axis=2).max()),
-        precision=1e-9 if late_cones else 1e-11,
+        recourse_varies=late.block.cost.shape[1] > 1 or any(t.shape[2] > 1 for t in shaping),
+        steepness=float(costs.sum(axis=2).max()),
+        precision=1e-9 if len(late.block.cones) else 1e-11,
     )
-    return Packed(stage)
 
 
-def _limits(own: Floats, keep: Bools, equal: Bools) -> _Limits:
-    """Sort the kept rows by their own part, which is [seen, hidden, row, own column]."""
-    kept = np.flatnonzero(keep)
-    own, width = squeezed(own[:, :, kept]), own.shape[3]
-    steady = (own == own[:1, :1]).all(axis=(0, 1, 3))
-    general: dict[object, tuple[int, Floats]] = {}
-    found = []
-    for i, row in enumerate(kept.tolist()):
-        entries = own[0, 0, i]
-        (columns,) = entries.nonzero()
-        leading = float(entries[columns[0]]) if len(columns) else 1.0
-        side, scale = (1.0 if leading > 0 else -1.0), 1.0
-        if steady[i] and len(columns) == 0:
-            target = width
-        elif steady[i] and len(columns) == 1 and abs(leading) * _MOST_MAGNIFIED >= 1:
-            target, scale = int(columns[0]), 1 / abs(leading)
-        else:
-            signed = side * own[:, :, i] + 0.0  # adding zero removes the sign of a zero
-            target = general.setdefault(signed.tobytes(), (width + 2 + len(general), signed))[0]
-        found.append((target, side, row, scale))
-        if equal[row]:
-            found.append((target, -side, row, -scale))
-    targets, sides, rows, scales = np.array(sorted(found)).reshape(-1, 4).T.copy()
-    lines = [line[:, :, None] for _, line in general.values()]
-    matrix = squeezed(np.concatenate([own[:, :, :0], *lines], axis=2))
-    return _Limits(rows.astype(np.int64), targets.astype(np.int64), sides, scales, matrix)
+def _late(program: Program, shared: Ints, order: Ints) -> _Late:
+    """Return the recourse, and the links by which the early v reaches it."""
+    first, size = program.edges[Kind.LATE], program.next.shape[2]
+    hidden, cones = program.columns(Kind.HIDDEN), _cones(program, late=True)
+
+    def ordered(table: Floats) -> Floats:
+        table = squeezed(table)
+        return table[:, order] if table.shape[1] > 1 else table
+
+    linear = np.arange(len(program.late)) < program.linear
+    limits = limits_of(program.rows[..., first:], linear & program.late, program.equal)
+    curved = program.rows[:, :, _rows_of(cones)]
+    scaled = program.rows[:, :, limits.rows] * limits.scales[:, None]
+    linked, head = _joined([program.next, curved, scaled], axis=2), size + curved.shape[2]
+    noise = squeezed(program.known[..., hidden])
+    offsets = ordered(linked[..., 0] + (linked[..., hidden] * noise[:, :, None]).sum(axis=3))
+    offsets = np.broadcast_to(offsets, (len(offsets), len(order), offsets.shape[2]))
+    links = ordered(linked[..., shared] * (shared > 0))
+
+    box = program.low[first:], program.high[first:]
+    lifted = lift(limits, links[:, :, head:], offsets[:, :, head:], *box, hidden.start + size)
+    links = np.concatenate([links[:, :, :head], lifted.links[:, :, lifted.keep]], axis=2)
+    offsets = np.concatenate([offsets[:, :, :head], lifted.offsets[:, :, lifted.keep]], axis=2)
+    places = head + np.cumsum(lifted.keep) - 1
+
+    cost = ordered((program.cost + program.terminal)[..., first:])
+    reading = np.eye(curved.shape[2], 1 + head, k=1 + size)[None, None]
+    block = _block(
+        cost=_joined([np.zeros((1, 1, 1 + head)), cost], axis=2),
+        box=(lifted.low, lifted.high),
+        limits=limits.only(lifted.keep)._replace(general=ordered(limits.general)),
+        curved=_joined([reading, ordered(curved[..., first:])], axis=3),
+        cones=cones,
+        spare=_SPARE,
+        size=size,
+    )
+    return _Late(
+        block=block,
+        links=_with_steps(_forms(links), lifted.kinks, places, len(shared)),
+        offsets=np.ascontiguousarray(offsets.swapaxes(1, 2)),
+        moves=_forms(ordered(program.next[..., first:]), block.known),
+        kinks=lifted.kinks,
+    )
+
+
+def _early(program: Program, shared: Ints, kinks: list[Kink]) -> tuple[Block, Forms]:
+    """Return the action's program, with the mean cost over the hidden outcomes, and its limits."""
+    hidden, size = program.columns(Kind.HIDDEN), program.next.shape[2]
+    known, own = hidden.start + size, program.columns(Kind.ACTION, Kind.EARLY)
+    cost = program.cost + program.terminal
+    of_noise = (cost[..., hidden] * program.known[..., hidden]).sum(axis=2, keepdims=True)
+    cost = _mean(cost[..., shared], program.chances)
+    cost = squeezed(cost + _mean(of_noise, program.chances) * (shared == 0))
+
+    # Each kink adds a row, a column for its shortfall, and one for each step.
+    lengths = np.concatenate([np.empty(0), *(np.append(np.inf, kink.steps) for kink in kinks)])
+    rows = squeezed(program.rows[:, :1][..., shared])
+    keep = (np.arange(len(program.late)) < program.linear) & ~program.late
+    equal, cones = program.equal, _cones(program, late=False)
+    curved = squeezed(rows[:, :, _rows_of(cones)])
+    if kinks:
+        owner = np.repeat(np.arange(len(kinks)), [1 + len(kink.steps) for kink in kinks])
+        steps = np.zeros((1, 1, keep.sum() + len(kinks), len(lengths)))
+        steps[0, 0, keep.sum() + owner, np.arange(len(owner))] = np.where(lengths < np.inf, -1, 1)
+        rows = _joined([rows[:, :, keep], *(kink.row[:, None, None] for kink in kinks)], axis=2)
+        rows = _joined([squeezed(rows), steps], axis=3)
+        equal = np.append(equal[keep], np.zeros(len(kinks), dtype=bool))
+        keep = np.ones(len(equal), dtype=bool)
+
+    limits = limits_of(rows[..., known:], keep, equal)
+    directions = min(own.stop - own.start, size) if len(program.probabilities) > 1 else 0
+    block = _block(
+        cost=_joined([cost, np.zeros((1, 1, len(lengths)))], axis=2),
+        box=(
+            np.append(program.low[own], np.zeros(len(lengths))),
+            np.append(program.high[own], lengths),
+        ),
+        limits=limits,
+        curved=curved,
+        cones=cones,
+        spare=_SPARE + _SPARE_PER_DIRECTION * directions,
+        size=size,
+    )
+    return block, _forms(squeezed(rows[:, :, limits.rows, :known] * limits.scales[:, None]))
 
 
 def _block(
-    known: int,
     cost: Floats,
-    low: Floats,
-    high: Floats,
-    limits: _Limits,
+    box: tuple[Floats, Floats],
+    limits: Limits,
     curved: Floats,
     cones: list[Cone],
     spare: int,
     size: int,
 ) -> Block:
     """Append theta to the own columns, and before it a constant zero if any limit needs one."""
-    own, rows, targets = len(low), limits.general.shape[2], limits.targets
-    zeros = int((targets == own).any())
+    own, rows, targets = len(box[0]), limits.general.shape[2], limits.targets
+    known, zeros = cost.shape[2] - own, int((targets == own).any())
+    low, high = (
+        np.concatenate([np.zeros(known), bounds, np.zeros(zeros + 1), np.full(rows, unbounded)])
+        for bounds, unbounded in zip(box, (-np.inf, np.inf), strict=True)
+    )
     ends = np.cumsum([0] + [cone.rows.stop - cone.rows.start for cone in cones])
     table = [(KINDS[cone.kind], ends[i], ends[i + 1]) for i, cone in enumerate(cones)]
-    extra = np.array([[[0.0] * zeros + [1.0]]])
+    spare += _SPARE_PER_CONE * len(cones)
+    binding = min(own + 1, 4 * size + curved.shape[2] + 64)
     return Block(
         known=known,
-        cost=_joined([cost, extra], axis=2),
-        low=np.concatenate([np.zeros(known), low, np.zeros(zeros + 1), np.full(rows, -np.inf)]),
-        high=np.concatenate([np.zeros(known), high, np.zeros(zeros + 1), np.full(rows, np.inf)]),
+        cost=np.ascontiguousarray(_joined([cost, np.array([[[0.0] * zeros + [1.0]]])], axis=2)),
+        low=low,
+        high=high,
         rows=_forms(limits.general, known),
         targets=known + targets - (1 - zeros) * (targets > own),
         sides=limits.sides,
         units=1 / abs(limits.scales),
         curved=_forms(curved),
         cones=np.array(table, dtype=np.int64).reshape(-1, 3),
-        slots=min(own, 4 * size + 4 * len(cones) + 64) + 2 * spare + len(cones) + 32,
+        slots=binding + 2 * spare + len(cones) + 32,  # a careful solve keeps more than `spare`
         spare=spare,
     )
 
@@ -198,10 +205,34 @@ def _forms(table: Floats, first_column: int = 0) -> Forms:
     )
 
 
+def _with_steps(links: Forms, kinks: list[Kink], places: Ints, first_column: int) -> Forms:
+    """Add each kink's shortfall and steps to its limit's link, which is at `places[limit]`."""
+    if not kinks:
+        return links
+    forms = [np.repeat(np.arange(len(links.starts) - 1), np.diff(links.starts))]
+    shape = len(links.weights), len(kinks[0].depths)
+    parts = [links.weights]
+    for kink in kinks:
+        below = np.arange(len(kink.steps))[:, None] < kink.depths
+        parts.append(np.vstack([np.full(shape[1], -1.0), below])[None])
+        forms.append(np.full(1 + len(kink.steps), places[kink.limit]))
+    weights = np.hstack([np.broadcast_to(p, (shape[0], p.shape[1], shape[1])) for p in parts])
+    form = np.concatenate(forms)
+    columns = np.append(links.columns, first_column + np.arange(len(form) - len(links.columns)))
+    order = np.argsort(form, kind="stable")
+    starts = np.searchsorted(form[order], np.arange(len(links.starts)))
+    return Forms(starts, columns[order], np.ascontiguousarray(weights[:, order]))
+
+
 def _joined(tables: list[Floats], axis: int) -> Floats:
     """Concatenate arrays whose outcome axes may have length 1."""
-    outcomes = tuple(max(table.shape[i] for table in tables) for i in (0, 1))
-    return np.concatenate([np.broadcast_to(t, outcomes + t.shape[2:]) for t in tables], axis=axis)
+    shape = tuple(max(table.shape[i] for table in tables) for i in (0, 1))
+    whole = [t if t.shape[:2] == shape else np.broadcast_to(t, shape + t.shape[2:]) for t in tables]
+    return np.concatenate(whole, axis=axis)
+
+
+def _cones(program: Program, late: bool) -> list[Cone]:
+    return [cone for cone in program.cones if program.late[cone.rows.start] == late]
 
 
 def _rows_of(cones: list[Cone]) -> list[int]:
@@ -219,7 +250,8 @@ def _alike(outcomes: Floats) -> Ints:
         return np.arange(len(outcomes))
     centred = outcomes - outcomes.mean(axis=0)
     direction = centred[(centred * centred).sum(axis=1).argmax()]
-    for _ in range(4):  # the power method, without BLAS, whose bits depend on its threads
+    # The power method, without BLAS, whose bits depend on its threads.
+    for _ in range(4 if len(direction) > 1 else 0):
         direction = direction / (abs(direction).max() or 1.0)
         direction = ((centred * direction).sum(axis=1)[:, None] * centred).sum(axis=0)
     return np.argsort((centred * direction).sum(axis=1), kind="stable")

@@ -21,7 +21,7 @@ MOST_ROWS = 2_000
 def suits_kernel(program: Program) -> bool:
     early = program.edges[Kind.LATE] - program.edges[Kind.ACTION]
     late = program.width - program.edges[Kind.LATE]
-    small = len(program.late) <= MOST_ROWS and (not late or early <= 64)
+    small = len(program.late) <= MOST_ROWS and (not late or early <= 640)
     return small and program.dense_solvable and kernels.usable
 
 
