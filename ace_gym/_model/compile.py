@@ -27,7 +27,7 @@ class Recipe(NamedTuple):
     following: Trace  # the stage whose domain the next state must lie in
     terminal: Trace | None
     discount: float
-    final: Trace | None = None  # `following`, if it holds constraints that are for the end alone
+    final: Trace | None = None  # `following`, if the end has a domain of its own
 
 
 def compile_stage(recipe: Recipe, grid: Grid, like: Program | None = None) -> Program:

@@ -1,6 +1,6 @@
 """Checks the method's assumptions term by term, so that the culprit can be named."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from itertools import product
 from typing import Any
 
@@ -15,9 +15,12 @@ from ace_gym._model.stage import Trace, show
 Tables = dict[str, Floats]
 
 
-def check_convexity(trace: Trace, noise: Tables, cost_name: str = "cost") -> None:
-    """Raise a `ModelError` unless each term is DCP in every outcome that `noise` lists."""
-    checker = _Checker(trace, noise)
+def check_convexity(trace: Trace, noise: Tables, cost_name: str = "cost", together: Collection[str] = ()) -> None:
+    """Raise a `ModelError` unless each term is DCP in every outcome that `noise` lists.
+
+    The tables are crossed, but for those named in `together`, whose rows occur side by side.
+    """
+    checker = _Checker(trace, noise, together)
     for cost in trace.costs:
         for term in _addends(cost):
             if (where := checker.failure(term, lambda e: e.is_convex())) is not None:
@@ -42,7 +45,8 @@ def check_convexity(trace: Trace, noise: Tables, cost_name: str = "cost") -> Non
 
 
 class _Checker:
-    def __init__(self, trace: Trace, noise: Tables) -> None:
+    def __init__(self, trace: Trace, noise: Tables, together: Collection[str]) -> None:
+        self._together = together
         self._noise = {id(trace.leaves[name]): (name, table) for name, table in noise.items()}
         self._frozen = {id(parameter): value for parameter, value in trace.frozen}
         # Replayed noise can have a sign that the declared outcomes never had.
@@ -57,12 +61,21 @@ class _Checker:
         if self._signs_hold and holds(term) and not _may_leave_domain(term):
             return None
         random = [id(leaf) for leaf in term.parameters() if id(leaf) in self._noise]
-        for values in product(*(np.unique(self._noise[key][1], axis=0) for key in random)):
-            outcome = dict(zip(random, values, strict=True))
+        joined = [key for key in random if self._noise[key][0] in self._together]
+        groups = [[key] for key in random if key not in joined] + [joined] * bool(joined)
+        for parts in product(*map(self._distinct, groups)):
+            outcome = {key: value for part in parts for key, value in part.items()}
             if not holds(_fixed(term, self._frozen | outcome)):
                 names = [f"{self._noise[key][0]}={value}" for key, value in outcome.items()]
                 return f" when {', '.join(names)}" if names else ""
         return None
+
+    def _distinct(self, keys: list[int]) -> list[dict[int, Floats]]:
+        """Return the distinct rows of some noises' tables, laid side by side."""
+        tables = {key: self._noise[key][1] for key in keys}
+        rows = np.hstack([table.reshape(len(table), -1) for table in tables.values()])
+        places = np.unique(rows, axis=0, return_index=True)[1]
+        return [{key: table[i] for key, table in tables.items()} for i in places]
 
 
 def _may_leave_domain(term: Any) -> bool:
@@ -106,7 +119,9 @@ def _remedy(term: Any, otherwise: str) -> str:
         if isinstance(node, MulExpression) and all(arg.variables() for arg in node.args):
             return (
                 f"{show(node)} multiplies two variables. Write a square as cp.square or "
-                "cp.quad_form; for a share of a quantity, make the amount itself the action."
+                "cp.quad_form; for a share of a quantity, make the amount itself the action. A "
+                "price that has a memory cannot be a state: fit it with ace.markov_chain, and "
+                "declare it with s.markov."
             )
         if isinstance(getattr(node, "p", None), cp.Parameter):
             return "The exponent of a power must be a plain number, not noise or a parameter."

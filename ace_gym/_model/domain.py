@@ -76,7 +76,10 @@ class Domain:
         outside = ~((state >= layout.low - slack) & (state <= layout.high + slack))
         if outside.any():
             i = int(outside.argmax())
-            return f"{layout.low[i]:g} <= {layout.labels()[i]} <= {layout.high[i]:g}"
+            name = next(name for name, at in layout.slices.items() if i < at.stop)
+            note = " (derived from the start: declare bounds to go further)"
+            text = f"{layout.low[i]:g} <= {layout.labels()[i]} <= {layout.high[i]:g}"
+            return text + note * (name in self._trace.derived)
         if self.program is None:
             return None
         faces = self.faces

@@ -216,12 +216,27 @@ class Outcomes:
         return Outcomes(self.layout, np.array(value, dtype=float)[None], np.ones((1, 1)))
 
 
+def split(noises: Sequence[Noise]) -> tuple[Outcomes, Outcomes]:
+    """Return a stage's outcomes before the action, with the chains first, and after it."""
+    chains, observed, hidden = (
+        [noise for noise in noises if noise.kind == kind]
+        for kind in ("markov", "observed", "hidden")
+    )
+    return Outcomes.of(chains + observed), Outcomes.of(hidden)
+
+
 class Grid(NamedTuple):
     """The outcomes that a program is compiled for. An axis of length 1 holds for all along it."""
 
     seen: dict[str, Floats]  # by name: [seen, 1, ...]
     hidden: dict[str, Floats]  # by name: [seen, hidden, ...]
     chances: Floats  # [seen, hidden]
+
+    @classmethod
+    def of_stage(cls, noises: Sequence[Noise]) -> "Grid":
+        seen, hidden = split(noises)
+        modes = prod(len(noise.values) for noise in noises if noise.kind == "markov")
+        return cls.of(seen, hidden, np.arange(modes).repeat(seen.count // modes))
 
     @classmethod
     def of(cls, seen: Outcomes, hidden: Outcomes, modes: Ints) -> "Grid":

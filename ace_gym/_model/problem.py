@@ -5,21 +5,22 @@ from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ace_gym import _limits
 from ace_gym._checks import is_number, whole
 from ace_gym._errors import ModelError
-from ace_gym._model.compile import Recipe
+from ace_gym._model.building import build_stages
 from ace_gym._model.compiled import CompiledProblem
-from ace_gym._model.convexity import check_convexity
-from ace_gym._model.domain import Domain
-from ace_gym._model.layout import Layout, Shape
 from ace_gym._model.recording import blaming, record_all
-from ace_gym._model.stage import Stage, Trace, record_final, record_terminal
-from ace_gym._model.stage_model import StageModel
-from ace_gym._model.starts import first_modes, listed_starts, named_by_all, start_table
+from ace_gym._model.stage import Stage
+from ace_gym._model.starts import (
+    check_starts,
+    first_modes,
+    listed_starts,
+    named_by_all,
+    start_table,
+)
 
 
 class Problem:
@@ -60,9 +61,11 @@ class Problem:
         _check_ending(discount, endless, terminal, final)
         listed = listed_starts(starts)
         traces = record_all(stage, count, named_by_all(listed), endless)
-        stages = _compile_all(traces, terminal, final, float(discount), endless)
         with blaming("Stage 0"):
-            states, chances = start_table(listed, start_probabilities, traces[0], stages[0].domain)
+            states, chances = start_table(listed, start_probabilities, traces[0])
+        stages = build_stages(traces, states, terminal, final, float(discount), endless)
+        with blaming("Stage 0"):
+            check_starts(states, stages[0].domain)
             modes = first_modes(stages[0].chains)
         self._compiled = CompiledProblem(stages, float(discount), endless, states, chances, modes)
 
@@ -132,95 +135,3 @@ def _check_ending(discount: object, endless: bool, terminal: object, final: obje
     if endless and (terminal is not None or final is not None):
         name = "final" if terminal is None else "terminal"
         raise ModelError(f"An endless problem has no final state. Leave out {name}=.")
-
-
-def _compile_all(
-    traces: list[Trace],
-    terminal_cost: Callable[..., Any] | None,
-    final: Callable[..., Any] | None,
-    discount: float,
-    endless: bool,
-) -> tuple[StageModel, ...]:
-    terminal = None
-    if terminal_cost is not None:
-        terminal = record_terminal(terminal_cost, traces[-1])
-        check_convexity(terminal, {}, "terminal cost")
-    ending = None if final is None else record_final(final, traces[-1])
-    action_shapes: dict[str, Shape] = {}
-    noise_shapes: dict[str, Shape] = {}
-    domains: dict[Trace, Domain] = {}
-    for t, trace in enumerate(traces):
-        if trace not in domains:
-            with blaming(f"Stage {t}"):
-                _check_names(trace, traces[0], action_shapes, noise_shapes)
-                states = Layout("state", {name: trace.states[name] for name in traces[0].states})
-                _limits.check(states.size, _limits.STATES, "The state's size", "Aggregate it.")
-                check_convexity(Trace(trace.leaves, domain=trace.domain, frozen=trace.frozen), {})
-                domains[trace] = Domain(trace, states)
-    if ending is not None:
-        check_convexity(ending, {})
-        domains[ending] = Domain(ending, domains[traces[-1]].states)
-
-    models: dict[tuple[Trace, Trace, Trace | None], StageModel] = {}
-    stages, size = [], 0
-    for t, trace in enumerate(traces):
-        last = t == len(traces) - 1 and not endless
-        following = (ending or trace) if last else traces[(t + 1) % len(traces)]
-        key = (trace, following, terminal if last else None)
-        with blaming(f"Stage {t}"):
-            if not last:
-                _check_transitions(trace, following)
-            if key not in models:
-                # An action that a stage does not declare is held at zero there.
-                absent = {name: (np.zeros(s), np.zeros(s)) for name, s in action_shapes.items()}
-                actions = Layout("action", absent | trace.actions)
-                recipe = Recipe(
-                    trace,
-                    domains[trace].states,
-                    actions,
-                    *key[1:],
-                    discount,
-                    ending if last else None,
-                )
-                models[key] = StageModel(recipe, domains[trace], domains[key[1]])
-                size += models[key].program.nbytes
-                _limits.check(size, _limits.MODEL_BYTES, "The model's size in bytes", "Shrink it.")
-        stages.append(models[key])
-    return tuple(stages)
-
-
-def _check_names(
-    trace: Trace, first: Trace, actions: dict[str, Shape], noises: dict[str, Shape]
-) -> None:
-    """Require that a name means the same in every stage, and add this stage's to those known."""
-    states, expected = ({n: b[0].shape for n, b in each.states.items()} for each in (trace, first))
-    if states != expected:
-        raise ModelError(
-            f"The states and their shapes are {states}, but stage 0 has {expected}. "
-            "Declare the same states in every stage; their bounds may differ."
-        )
-    chains, wanted = (
-        [n.name for n in each.noises if n.kind == "markov"] for each in (trace, first)
-    )
-    if chains != wanted:
-        raise ModelError(
-            f"The Markov chains are {chains}, but stage 0 has {wanted}. "
-            "Declare each chain in every stage, with one mode where it is certain."
-        )
-    for name, (low, _) in trace.actions.items():
-        if actions.setdefault(name, low.shape) != low.shape:
-            raise ModelError(f"'{name}' has shape {low.shape}, but earlier {actions[name]}.")
-    for noise in trace.noises:
-        shape = noise.values.shape[1:]
-        if noises.setdefault(noise.name, shape) != shape:
-            raise ModelError(f"'{noise.name}' has shape {shape}, but earlier {noises[noise.name]}.")
-
-
-def _check_transitions(trace: Trace, following: Trace) -> None:
-    modes = {noise.name: len(noise.values) for noise in following.noises}
-    for chain in trace.noises:
-        if chain.transition is not None and chain.transition.shape[1] != modes[chain.name]:
-            raise ModelError(
-                f"The transition of '{chain.name}' has {chain.transition.shape[1]} columns, but "
-                f"the chain has {modes[chain.name]} modes in the next stage. Give one for each."
-            )

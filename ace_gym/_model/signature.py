@@ -84,8 +84,10 @@ def signature(recipe: Recipe, seen: Outcomes, hidden: Outcomes, grid: Grid) -> S
         parts["terminal cost"] = reader.describe(recipe.terminal.costs)
     if recipe.final is not None:
         bind_states(reader, recipe.final, {})
-        ending = reader.describe(recipe.final.domain[len(trace.domain) :])
+        ending = reader.describe(recipe.final.domain)
         parts["constraints"] = np.concatenate([parts["constraints"], [-1], ending])
+        box = [np.array(recipe.final.states[name]) for name in recipe.states.shapes]
+        parts["bounds"] = np.concatenate([parts["bounds"], _numbers(box)])
     return parts
 
 

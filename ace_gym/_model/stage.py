@@ -39,6 +39,7 @@ class Trace:
     # Copies of a user's own parameters, with the values that they had when a term was given.
     frozen: list[tuple[cp.Parameter, Floats]] = field(default_factory=list)
     read_time: bool = False
+    derived: frozenset[str] = frozenset()  # the states with a bound that was not declared
 
 
 class Stage:
@@ -59,11 +60,16 @@ class Stage:
         return self._t
 
     def state(
-        self, name: str, low: ArrayLike, high: ArrayLike, initial: ArrayLike | None = None
+        self,
+        name: str,
+        low: ArrayLike | None = None,
+        high: ArrayLike | None = None,
+        initial: ArrayLike | None = None,
     ) -> cp.Variable:
-        """Declare a state. The arguments broadcast to its shape, and the bounds are finite.
+        """Declare a state. The arguments broadcast to its shape.
 
-        `initial` may be left out if the problem's `starts` give it.
+        A bound that is left out, `None` or infinite is derived, so that it cannot bind. `initial`
+        may be left out if the problem's `starts` give it.
         """
         if initial is None:
             if not isinstance(name, str) or name not in self._start:
@@ -73,14 +79,20 @@ class Stage:
                 )
             initial = self._start[name]
         start = as_floats(initial, f"The initial value of '{name}'")
-        bounds = _bounds(name, low, high, start.shape, finite=True)
+        bounds = _bounds(name, low, high, start.shape)
         variable = self._variable(name, bounds, self._trace.states)
         self._trace.initial[name] = np.broadcast_to(start, variable.shape)
         return variable
 
-    def action(self, name: str, low: ArrayLike, high: ArrayLike) -> cp.Variable:
-        """Declare an action, chosen before the hidden noise. The bounds are finite."""
-        return self._variable(name, _bounds(name, low, high, (), finite=True), self._trace.actions)
+    def action(
+        self,
+        name: str,
+        low: ArrayLike | None = None,
+        high: ArrayLike | None = None,
+        shape: int | Shape = (),
+    ) -> cp.Variable:
+        """Declare an action, chosen before the hidden noise. Missing bounds are derived."""
+        return self._variable(name, _bounds(name, low, high, shape), self._trace.actions)
 
     def recourse(
         self,
@@ -90,9 +102,7 @@ class Stage:
         shape: int | Shape = (),
     ) -> cp.Variable:
         """Declare a quantity that is settled after the hidden noise, such as sales."""
-        low, high = -np.inf if low is None else low, np.inf if high is None else high
-        bounds = _bounds(name, low, high, shape, finite=False)
-        return self._variable(name, bounds, self._trace.recourse)
+        return self._variable(name, _bounds(name, low, high, shape), self._trace.recourse)
 
     def noise(
         self,
@@ -270,7 +280,7 @@ def record(function: Callable[[Stage], object], t: int, start: Mapping[str, Arra
 def record_terminal(function: Callable[..., Any], last: Trace) -> Trace:
     """Run a terminal cost on final states that have the last stage's bounds."""
     stage = Stage(0)
-    states = {name: stage.state(name, low, high, low) for name, (low, high) in last.states.items()}
+    states = {name: stage.state(name, *bounds, 0) for name, bounds in last.states.items()}
     what = f"The terminal cost, called with {', '.join(f'{name}=...' for name in states)},"
     user_code.run(lambda: stage.cost(function(**states)), what)
     return stage._trace
@@ -310,11 +320,14 @@ def show(term: object) -> str:
 
 
 def _bounds(
-    name: str, low: ArrayLike, high: ArrayLike, shape: int | Shape, finite: bool
+    name: str, low: ArrayLike | None, high: ArrayLike | None, shape: int | Shape
 ) -> tuple[Floats, Floats]:
     if isinstance(low, cp.Expression) or isinstance(high, cp.Expression):
         raise ModelError(f"The bounds of '{name}' must be numbers. Put the rest in s.require.")
-    lows, highs = (as_floats(bound, f"The bounds of '{name}'") for bound in (low, high))
+    lows, highs = (
+        as_floats(_filled(bound, missing), f"The bounds of '{name}'")
+        for bound, missing in [(low, -np.inf), (high, np.inf)]
+    )
     try:
         shape = np.broadcast_shapes(lows.shape, highs.shape, shape)
     except ValueError:
@@ -324,11 +337,16 @@ def _bounds(
     _limits.check(prod(shape), _limits.VARIABLES, f"The size of '{name}'", "Aggregate it.")
     if prod(shape) == 0:
         raise ModelError(f"'{name}' is empty: its shape is {shape}. Leave it out.")
-    if finite and not (np.isfinite(lows).all() and np.isfinite(highs).all()):
-        raise ModelError(f"The bounds of '{name}' must be finite.")
     if (lows > highs).any() or np.isposinf(lows).any() or np.isneginf(highs).any():
         raise ModelError(f"No value of '{name}' lies between low={lows} and high={highs}.")
     return np.broadcast_to(lows, shape), np.broadcast_to(highs, shape)
+
+
+def _filled(bound: Any, missing: float) -> Any:
+    """Return a bound with `missing` for each None in it."""
+    if isinstance(bound, list | tuple):
+        return [_filled(entry, missing) for entry in bound]
+    return missing if bound is None else bound
 
 
 def _parameter(name: str, values: Floats) -> cp.Parameter:

@@ -10,13 +10,13 @@ from ace_gym._model.compile import Recipe, compile_stage
 from ace_gym._model.convexity import check_convexity
 from ace_gym._model.domain import ROUNDING, Domain
 from ace_gym._model.layout import Layout
-from ace_gym._model.noise import Grid, Outcomes
+from ace_gym._model.noise import Grid, split
 from ace_gym._model.program import Program
 from ace_gym._model.signature import Signature, signature
 
 
 class StageModel:
-    """A stage as the rest of the library sees it. Equal stages of a problem share one.
+    """A convex stage as the rest of the library sees it. Equal stages of a problem share one.
 
     `seen` lists what is known before the action: the Markov chains' values, then observed noise.
     Mode m owns its rows from `m * observed` to `(m + 1) * observed`. Several chains form one, the
@@ -36,15 +36,13 @@ class StageModel:
         self.transition: Floats = np.ones((1, 1))
         for matrix in (chain.transition for chain in self.chains if chain.transition is not None):
             self.transition = np.kron(self.transition, matrix).astype(float)
-        self.seen = Outcomes.of([*self.chains, *(n for n in self.noises if n.kind == "observed")])
-        self.hidden = Outcomes.of([n for n in self.noises if n.kind == "hidden"])
+        self.seen, self.hidden = split(self.noises)
         self.observed = self.seen.count // self.modes
         # The probabilities of the observed and the hidden outcomes, with one row per mode.
         self.observed_chances = self.seen.probabilities.reshape(self.modes, self.observed)
         self.hidden_chances = np.tile(
             self.hidden.chances, (self.modes // len(self.hidden.chances), 1)
         )
-        check_convexity(trace, {noise.name: noise.values for noise in self.noises})
         self.program = compile_stage(recipe, self._grid())
 
     @cached_property

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ace_gym._arrays import Floats
 from ace_gym._errors import ModelError
 from ace_gym._model.domain import Domain
-from ace_gym._model.layout import as_floats
+from ace_gym._model.layout import Layout, as_floats
 from ace_gym._model.noise import Noise, normalised
 from ace_gym._model.stage import Trace
 
@@ -37,10 +37,11 @@ def named_by_all(starts: list[Start]) -> Start:
 
 
 def start_table(
-    starts: list[Start], probabilities: ArrayLike | None, first: Trace, domain: Domain
+    starts: list[Start], probabilities: ArrayLike | None, first: Trace
 ) -> tuple[Floats, Floats]:
     """Return the starts that can happen, one per row, and their probabilities."""
-    table = np.array([domain.states.pack({**first.initial, **start}) for start in starts])
+    states = Layout("state", first.states)
+    table = np.array([states.pack({**first.initial, **start}) for start in starts])
     chances = np.full(len(table), 1 / len(table))
     if probabilities is not None:
         chances = as_floats(probabilities, "start_probabilities")
@@ -50,13 +51,16 @@ def start_table(
                 f"{len(table)}. Give one probability for each of starts=."
             )
         chances = normalised(chances, "start_probabilities")
-    for start in table[chances > 0]:
+    return table[chances > 0], chances[chances > 0]
+
+
+def check_starts(table: Floats, domain: Domain) -> None:
+    for start in table:
         if broken := domain.violation(start, written=True):
             raise ModelError(
                 f"the start {domain.states.describe(start)} is outside the domain, which "
                 f"requires {broken}. Move the initial value, or widen the domain."
             )
-    return table[chances > 0], chances[chances > 0]
 
 
 def first_modes(chains: Sequence[Noise]) -> Floats:

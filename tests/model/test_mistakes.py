@@ -47,7 +47,7 @@ def model(change, horizon=3, initial=0, move=True, **arguments):
         (lambda s, x, u: s.next(stok=x), "Did you mean 'stock'"),
         (lambda s, x, u: s.next(stock=x), "given twice"),
         (lambda s, x, u: s.action("order", 0, 1), "declared twice"),
-        (lambda s, x, u: s.action("more", 0, np.inf), "'more' must be finite"),
+        (lambda s, x, u: s.action("more", 0, np.inf), "No upper bound .* action 'more'"),
         (lambda s, x, u: s.action("more", 2, 1), "No value of 'more'"),
         (lambda s, x, u: s.action("more", 0, x), "Put the rest in s.require"),
         (lambda s, x, u: s.cost(cp.hstack([x, u])), "Use cp.sum"),
