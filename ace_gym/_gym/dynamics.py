@@ -2,7 +2,12 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from ace_gym._arrays import Floats, Ints
+from ace_gym._model.affine import AffineReader
+from ace_gym._model.compile import bind_states
+from ace_gym._model.forms import Form
 from ace_gym._model.problem import compiled
 
 if TYPE_CHECKING:
@@ -27,6 +32,16 @@ class SolvedDynamics:
     ) -> tuple[Floats, Floats, Floats]:
         """Return the costs, with the terminal cost in the last stage, next states and recourse."""
         return self.simulator(t).settle(states, actions, modes, seen, hidden)
+
+    def terminal(self, states: Floats) -> Floats:
+        """Return the terminal cost of final states, undiscounted."""
+        last, total = compiled(self._problem).stages[-1], np.zeros(len(states))
+        if (trace := last.recipe.terminal) is not None:
+            reader, named = AffineReader(), last.states.unpack(states[:, None, None])
+            bind_states(reader, trace, {name: Form(values) for name, values in named.items()})
+            for cost in trace.costs:
+                total += reader.columns.values(reader.read(cost)).ravel()
+        return total
 
     def __reduce__(self) -> tuple[type, tuple["Problem"]]:
         return SolvedDynamics, (self._problem,)

@@ -115,6 +115,7 @@ class ProblemEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         self._noise = self._paths.noise  # OLD
         self._step, self._states = 0, asked.starts(self._paths.starts)
         self._running, self._custom = True, asked.custom
+        self._replayed = bool(asked.replay)
         observation, info = self._observe()
         first = self._rows[0]
         info["action"], info["recourse"] = first.actions.zeros(), first.recourse.zeros()
@@ -188,6 +189,7 @@ class Position(NamedTuple):
     seen: Floats
     hidden: Floats  # what the coming step will reveal
     custom: bool  # whether `reset` was given a start or noise
+    replayed: bool  # whether it was given noise
 
 
 def mechanics(env: ProblemEnv) -> Mechanics:
@@ -197,7 +199,8 @@ def mechanics(env: ProblemEnv) -> Mechanics:
 
 def position(env: ProblemEnv) -> Position:
     """Return where an environment that was reset stands. Later steps do not change the record."""
-    return Position(env._step, env._t, env._states, env._mode, env._seen, env._hidden, env._custom)
+    chance = env._mode, env._seen, env._hidden
+    return Position(env._step, env._t, env._states, *chance, env._custom, env._replayed)
 
 
 def plays_as_written(env: ProblemEnv) -> bool:

@@ -103,6 +103,10 @@ class Mechanics:
         """Return the costs and next states that follow feasible actions."""
         return self.settle(t, states, actions, modes, seen, hidden)[:2]
 
+    def terminal(self, states: Floats) -> Floats:
+        """Return the terminal cost of final states, undiscounted; 0 where there is none."""
+        return self._solved.terminal(states)
+
     def move(
         self,
         t: int,
