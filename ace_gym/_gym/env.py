@@ -84,7 +84,6 @@ class ProblemEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         self._step = self._t = 0
         self._running = False
         self._episode: Episode | None = None  # kept only for rendering
-        self._codec, self._sampler, self._dynamics = world.codec, world.sampler, world  # OLD
 
     @property
     def problem(self) -> "Problem":
@@ -112,7 +111,6 @@ class ProblemEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         world, asked = self._mechanics, read_options(options, self._mechanics)
         super().reset(seed=seed)
         self._paths = world.sampler.draw([self.np_random], asked.replay)
-        self._noise = self._paths.noise  # OLD
         self._step, self._states = 0, asked.starts(self._paths.starts)
         self._running, self._custom = True, asked.custom
         self._replayed = bool(asked.replay)

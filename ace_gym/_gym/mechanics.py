@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 _NEGLIGIBLE_WEIGHT = 0.001  # by default, an endless episode stops once discount**t is under this
 _MOST_STEPS = 10_000_000  # an episode's noise is drawn at its reset
 
+_Batch = tuple[Floats, Floats, Ints, Floats, Floats]  # states, actions, modes, seen, hidden
+
 
 class Move(NamedTuple):
     """One step of a batch of episodes."""
@@ -126,39 +128,47 @@ class Mechanics:
         """
         batch = states, actions, modes, seen, hidden
         try:
-            actions = self.project(t, states, actions, modes, seen)
+            if self.dead_end_cost is None or self._projects:
+                actions = self.project(t, states, actions, modes, seen)
+            else:
+                actions, dead = self._solved.simulator(t).nearest(states, actions, modes, seen)
+                if dead is not None:
+                    return self._in_parts(t, batch, custom, [np.flatnonzero(~dead)], dead)
         except InfeasibleError as error:
             if not custom and self.dead_end_cost is None:
                 error.add_note("To end the episode here instead, give ProblemEnv a dead_end_cost.")
                 raise
-            return self._around(t, batch, custom, error, self.dead_end_cost)
+            return self._blocked(
+                t, batch, custom, None if self.dead_end_cost is not None else error
+            )
         try:
             costs, reached, recourse = self.settle(t, states, actions, modes, seen, hidden)
         except InfeasibleError as error:
             if not custom:
                 raise
-            return self._around(t, batch, custom, error, None)
+            return self._blocked(t, batch, custom, error)
         return Move(actions, costs, reached, recourse, self._strays(t, reached) if custom else {})
 
-    def _around(
-        self, t: int, batch: tuple[Any, ...], custom: bool, error: Exception, cost: float | None
+    def _blocked(self, t: int, batch: _Batch, custom: bool, reason: Exception | None) -> Move:
+        """Find the rows that cannot move, by halving. With no reason, they are at a dead end."""
+        if (count := len(batch[0])) > 1:
+            return self._in_parts(t, batch, custom, np.array_split(np.arange(count), 2), None)
+        if reason is None:
+            return self._in_parts(t, batch, custom, [], np.ones(1, dtype=bool))
+        return self._in_parts(t, batch, custom, [], None)._replace(truncations={0: str(reason)})
+
+    def _in_parts(
+        self, t: int, batch: _Batch, custom: bool, parts: list[Ints], dead: Bools | None
     ) -> Move:
-        """Play a batch in which some rows cannot move: end them at a cost, or else truncate."""
-        states, actions, count = batch[0], batch[1], len(batch[0])
-        blocked = getattr(error, "rows", np.ones(1, dtype=bool) if count == 1 else None)
-        costs, recourse = np.zeros(count), np.zeros((count, self.stages[t].recourse.size))
-        move = Move(actions.copy(), costs, states.copy(), recourse, {})
-        dead = np.zeros(count, dtype=bool)
-        if blocked is None:
-            parts = np.array_split(np.arange(count), 2)
-        elif cost is not None:
-            parts, dead, costs[blocked] = [np.flatnonzero(~blocked)], blocked.copy(), cost
-        elif count == 1:
-            parts, move.truncations[0] = [], str(error)
-        else:  # each gets its own reason
-            parts = [np.flatnonzero(~blocked), *np.flatnonzero(blocked)[:, None]]
+        """Play some sets of rows. The others stay where they are, and the dead ones pay."""
+        states, actions, modes, seen, hidden = batch
+        dead = np.zeros(len(states), dtype=bool) if dead is None else dead
+        recourse = np.zeros((len(states), self.stages[t].recourse.size))
+        move = Move(actions.copy(), dead * (self.dead_end_cost or 0.0), states.copy(), recourse, {})
         for rows in filter(len, parts):
-            part = self.move(t, *(each[rows] for each in batch), custom)  # type: ignore[call-arg]
+            part = self.move(
+                t, states[rows], actions[rows], modes[rows], seen[rows], hidden[rows], custom
+            )
             for whole, some in zip(move[:4], part[:4], strict=True):
                 whole[rows] = some
             move.truncations.update({int(rows[i]): why for i, why in part.truncations.items()})
