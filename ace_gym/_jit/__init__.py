@@ -9,7 +9,8 @@ would feel. The subset that they need is small enough to hand to LLVM directly:
   assignment, and calls with positional, keyword or default arguments;
 - arithmetic, comparisons, indexing by non-negative integers, and slices of the first axis;
 - `len`, `abs`, `min`, `max`, `int`, `float`, `bool`, `.shape`, `np.zeros`, `np.empty`, module
-  constants, and the `sqrt`, `exp`, `log`, `isfinite` and `isnan` of `np` or `math`.
+  constants, and the `sqrt`, `exp`, `log`, `isfinite` and `isnan` of `np` or `math`;
+- `atomic_add` and `yield_thread`, for threads that share one piece of work.
 
 A variable keeps the type of its first value. A function that returns only numbers, or nothing,
 frees all that it and its callees allocated, so the body of a long loop belongs in a function.
@@ -21,7 +22,8 @@ A failed allocation raises `MemoryError`, and an integer divided by zero `ZeroDi
 Indices are checked only under ACE_GYM_CHECK_INDICES=1.
 """
 
+from ace_gym._jit.atomics import atomic_add, yield_thread
 from ace_gym._jit.library import Library
 from ace_gym._jit.packing import Packed
 
-__all__ = ["Library", "Packed"]
+__all__ = ["Library", "Packed", "atomic_add", "yield_thread"]

@@ -162,6 +162,16 @@ class Emitter:
         function = declared(self.module, "llvm.fptosi.sat.i64.f64", INT, FLOAT)
         return Value(int, self.builder.call(function, [value.llvm]))
 
+    def atomic_add(self, array: Value, index: Value, amount: Value) -> Value:
+        address, _ = self.locate(array, [index])
+        self.builder.fence("seq_cst")
+        old = self.builder.atomic_rmw("add", address, self.convert(amount, int).llvm, "seq_cst")
+        self.builder.fence("seq_cst")
+        return Value(int, old)
+
+    def yield_thread(self) -> Value:
+        return Value(None, self.builder.call(declared(self.module, "ace_yield", ir.VoidType()), []))
+
     def bundle(self, kind: Kind, parts: Sequence[Any]) -> Value:
         """Return an array from its address and shape, or a result from its parts."""
         whole = ir.Constant(llvm_type(kind), ir.Undefined)

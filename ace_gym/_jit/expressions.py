@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ace_gym._jit.atomics import atomic_add, yield_thread
 from ace_gym._jit.emitter import INT, Emitter, Value, literal, llvm_type
 from ace_gym._jit.kinds import Array, Function, is_record, members, parameters
 
@@ -132,6 +133,12 @@ class Expressions(ast.NodeVisitor):
             return self._new_array(node, zeroed=callee is np.zeros)
         if is_record(callee):
             return emit.record(callee, self._arguments(callee, node))
+        if callee is atomic_add:
+            array, index, amount = self._arguments(callee, node)
+            self._check(emit.convert(index, int).llvm, "<", emit.parts(array)[1])
+            return emit.atomic_add(emit.convert(array, Array(int, 1)), index, amount)
+        if callee is yield_thread:
+            return emit.yield_thread()
         if not inspect.isfunction(callee):
             return self._builtin(callee, node)
         pairs = zip(self._arguments(callee, node), parameters(callee).values(), strict=True)

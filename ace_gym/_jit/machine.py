@@ -17,6 +17,17 @@ _ALLOCATORS = {
 _MATHEMATICS = {"ace_exp": "exp", "ace_log": "log", "ace_pow": "pow"}
 
 
+def _providers() -> list[tuple[Any, dict[str, str]]]:
+    """Return each library that compiled code calls, with our names for its functions."""
+    windows = sys.platform == "win32"
+    yielding = {"ace_yield": "SwitchToThread" if windows else "sched_yield"}
+    return [
+        (ctypes.pythonapi, _ALLOCATORS),
+        (ctypes.CDLL("ucrtbase" if windows else None), _MATHEMATICS),
+        (ctypes.CDLL("kernel32" if windows else None), yielding),
+    ]
+
+
 class Machine:
     """Raises where this process may not run new machine code, which LLVM would crash on."""
 
@@ -29,8 +40,7 @@ class Machine:
             llvm.initialize()
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
-        c_library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
-        for provider, names in [(ctypes.pythonapi, _ALLOCATORS), (c_library, _MATHEMATICS)]:
+        for provider, names in _providers():
             for ours, theirs in names.items():
                 llvm.add_symbol(ours, ctypes.cast(provider[theirs], ctypes.c_void_p).value)
         cpu, features = llvm.get_host_cpu_name(), ""

@@ -3,12 +3,13 @@
 import math
 import tracemalloc
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 import pytest
 
-from ace_gym._jit import Library, Packed
+from ace_gym._jit import Library, Packed, atomic_add, yield_thread
 from ace_gym._kernel.types import Floats1, Floats2, Ints1
 
 
@@ -76,9 +77,18 @@ def sliced(values: Ints1, start: int, stop: int) -> None:
     values[0] = len(values[start:stop])
 
 
+def in_turn(tickets: Ints1, total: Floats1) -> None:
+    for _ in range(200):
+        ticket = atomic_add(tickets, 0, 1)
+        while atomic_add(tickets, 1, 0) < ticket:
+            yield_thread()
+        total[0] = total[0] * 0.99 + ticket
+        atomic_add(tickets, 1, 1)
+
+
 @pytest.fixture(scope="module")
 def compiled():
-    return Library(numbers, records, many_rounds)
+    return Library(numbers, records, many_rounds, in_turn)
 
 
 def test_arithmetic_and_loops(compiled):
@@ -104,6 +114,16 @@ def test_nested_records_and_sequences(compiled, interpret, monkeypatch):
         compiled(records, [Packed(outer) for outer in outers], found)
         np.testing.assert_array_equal(found, expected)
     compiled(records, [], found)
+
+
+def test_threads_take_turns(compiled):
+    tickets, found, expected = np.zeros(2, np.int64), np.zeros(1), np.zeros(1)
+    for _ in range(2):
+        in_turn(tickets, expected)
+    tickets[:] = 0
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda _: compiled(in_turn, tickets, found), range(2)))
+    assert (found[0], *tickets) == (expected[0], 400, 400)
 
 
 def test_the_wrong_record_is_refused(compiled):
