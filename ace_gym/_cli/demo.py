@@ -1,5 +1,6 @@
 """`ace-gym demo`: the battery station, from its model to a picture of a day."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -24,6 +25,7 @@ def demo(
     seed: Annotated[int, Option(help="Fixes the training and the episodes.")] = 0,
 ) -> None:
     """Solve a battery swap station on Danish prices, and draw a day."""
+    out = Path(os.path.expanduser(out))
     check_writable(out)
     if out.suffix.lower() not in (".png", ".jpg", ".jpeg", ".pdf", ".svg"):
         raise DataError(f"{out} is no picture's name. End it in .png, .jpg, .pdf or .svg.")

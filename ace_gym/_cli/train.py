@@ -1,5 +1,7 @@
 """`ace-gym train`."""
 
+import math
+import os
 from collections.abc import Callable
 from inspect import signature
 from pathlib import Path
@@ -27,6 +29,12 @@ def train(
     time_limit: Annotated[float | None, Option(help="The most seconds to train for.")] = None,
     steps: Annotated[int | None, Option(help="The most timesteps to play.")] = None,
     seed: Annotated[int, Option(help="The same seed gives the same agent.")] = 0,
+    proof: Annotated[
+        bool, Option(help="Without it, seek no upper bound, and stop on the simulated gap.")
+    ] = True,
+    cluster: Annotated[
+        str | None, Option(help="A Dask scheduler to spread the solves over.", metavar="ADDRESS")
+    ] = None,
     checkpoint: Annotated[
         Path | None, Option(help="Keep each stage here, and resume from it.", metavar="DIR")
     ] = None,
@@ -58,6 +66,7 @@ def train(
     """Train an agent until its bounds meet, and save it. Ctrl-C stops and still saves."""
     from ace_gym._jobs.loading import is_own, load_env
 
+    out = Path(os.path.expanduser(out))
     check_writable(out)
     _check_replaceable(out)
     arguments = assignments(settings, "--set")
@@ -77,9 +86,9 @@ def train(
     if timezone is not None and prices is None and arrivals is None:
         raise ModelError("--timezone needs --prices FILE or --arrivals FILE.")
 
-    agent = ace.ACE(load_env(env, **arguments), seed, checkpoint=checkpoint)
+    agent = ace.ACE(load_env(env, **arguments), seed, checkpoint=checkpoint, cluster=cluster)
     try:
-        agent.learn(steps, gap=gap, time_limit=time_limit, progress_bar=True)
+        agent.learn(steps, gap=gap, time_limit=time_limit, progress_bar=True, proof=proof)
     except SolverError as error:
         if out.exists():
             raise
@@ -88,7 +97,9 @@ def train(
     agent.save(out)
     typer.echo(describe_bounds(agent.bounds()))
     if (estimate := agent.history[-1].estimate) is not None:
-        typer.echo(f"The policy's simulated cost is {estimate:.6g}.")
+        gap = ace.Bounds(agent.history[-1].lower, estimate).gap
+        above = f", {gap:.2%} above the lower bound" if 0 <= gap < math.inf else ""
+        typer.echo(f"The policy's simulated cost is {estimate:.6g}{above}.")
     typer.echo(f"Status: {agent.status}. Saved {out}.")
     if agent.status == ace.Status.INTERRUPTED:
         raise typer.Exit(130)
@@ -118,7 +129,7 @@ def _profile(name: str, path: Path, timezone: str | None, *chosen: Any) -> list[
     for key, value in assignments(options, f"--{name}-option").items():
         if key not in known:
             raise ModelError(f"--{name}-option has no '{key}'. {suggest(key, known)}")
-        keywords[key] = value
+        keywords[key] = "\t" if key == "separator" and value in ("\\t", "tab") else value
     try:
         profile = read(path, **keywords).tolist()
     except DataError as error:

@@ -45,6 +45,8 @@ def check_writable(path: Path) -> None:
     """Fail now, not after the work is done."""
     if path.is_dir():
         raise DataError(f"Cannot write {path}: it is a folder. Give a file's name.")
+    if path.exists() and not path.is_file():
+        raise DataError(f"Cannot write {path}: it is a device or a pipe. Give a file's name.")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         TemporaryFile(dir=path.parent).close()

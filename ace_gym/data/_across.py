@@ -87,9 +87,9 @@ def _numbered_headings(texts: dict[int, str]) -> dict[int, _Heading]:
     found = {i: match for i, text in texts.items() if (match := _NUMBERED.fullmatch(text))}
     names = Counter(match["name"] for match in found.values())
     found = {i: match for i, match in found.items() if _is_hours_name(match["name"], names)}
-    hours = list(dict.fromkeys(int(match["hour"]) for match in found.values()))
+    hours = {int(match["hour"]) for match in found.values()}
     # Counted from 0 or 1, perhaps without the hour that the clocks skip.
-    if len(hours) not in _DAY_LENGTHS or hours != sorted(hours) or hours[-1] > len(hours) + 1:
+    if len(hours) not in _DAY_LENGTHS or max(hours) > len(hours) + 1:
         return {}
     return {
         i: _Heading(match["time"], match["name"] + (match["unit"] or ""))
@@ -158,15 +158,16 @@ def _labels(table: Table, above: list[Row]) -> pd.DataFrame:
 
 
 def _melt(wide: Table, labels: pd.DataFrame, headings: dict[int, _Heading]) -> Table:
-    """Return a row for each filled cell, numbered by its line and then by its column."""
+    """Return a row for each cell, numbered by its line and then by its column."""
     width, above = len(wide.names), pd.DataFrame(headings.values(), index=list(headings))
     grid = wide.cells.loc[labels.index].set_axis(range(width), axis=1)[above.index]
-    for i in above.index[above["time"].str.fullmatch(rf"25|\d+{REPEAT}")]:
+    for i in above.index[above["time"].str.fullmatch(rf"25|[\d:]+{REPEAT}")]:
         # The column for the repeated hour may be filled with zeros on all other days.
         if (zero := grid[i].str.fullmatch(r"0+([.,]0+)?")).mean() > 0.9:
             grid[i] = grid[i].mask(zero, "")
     cells = grid.stack()
-    cells = cells[~each(cells, is_missing).astype(bool)]
+    if above["time"].str.fullmatch(r"[^:m-]*").all():  # An empty hour 24 or 25 is not in the day.
+        cells = cells[~each(cells, is_missing).astype(bool)]
     lines, places = (cells.index.get_level_values(level) for level in (0, 1))
 
     said = set().union(*map(words, above["quantity"]))

@@ -18,6 +18,7 @@ from ace_gym.data._stamps import read_stamp
 from ace_gym.data._text import MAX_CELLS, check_size
 
 SAMPLE = 300  # rows by which the layout is judged
+_MANY = 20  # numbers in one row, which no wrong separator sets apart
 _SEPARATORS = ("\t", ";", "|", ",")
 # Columns set apart by spaces: wide gaps, any gap but the one before a time of day, any gap.
 GAPS = (r" {2,}", r" +(?! |\d\d?:\d\d|[AP]M\b)", r" +")
@@ -128,13 +129,15 @@ def _detect_separator(path: Path, text: str, candidates: Sequence[str]) -> str:
             for row, shape in zip(rows, shapes, strict=True)
         )
         timed = sum("t" in shape for shape in shapes)
-        fits[separator] = (timed, len(data), headed, width)
+        across = any(shape.count("n") >= _MANY for shape in shapes)
+        fits[separator] = (timed, len(data), headed, width, across)
     most_timed, most_data = (max(fit[i] for fit in fits.values()) for i in (0, 1))
 
     def merit(separator: str) -> tuple[bool, ...]:
-        timed, data, headed, width = fits[separator]
+        timed, data, headed, width, across = fits[separator]
         dated = 2 * timed > most_timed > most_data / 2
         plain = separator in _SEPARATORS and width > 1
-        return dated, 2 * data > most_data, dated and separator in _SEPARATORS, headed, plain
+        full = 2 * data > most_data
+        return plain and across, dated, full, dated and separator in _SEPARATORS, headed, plain
 
     return max(candidates, key=merit)

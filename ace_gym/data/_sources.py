@@ -11,7 +11,7 @@ import pandas as pd
 from ace_gym.data import _names
 from ace_gym.data._names import words
 from ace_gym.data._stamps import REPEAT, read_stamp
-from ace_gym.data._table import Table, as_list, mostly
+from ace_gym.data._table import Table, mostly
 from ace_gym.data._zones import offset_of, stated_zone
 
 HOUR_NUMBER = re.compile(
@@ -69,7 +69,7 @@ def time_columns(table: Table, skip: Collection[str] = ()) -> dict[str, str]:
 
 def find_sources(table: Table, roles: dict[str, str], asked: object, option: str) -> list[Source]:
     """Return the sources that could be meant: the one `asked` for, or the likeliest ones."""
-    names = [] if asked is None else [table.find(name) for name in as_list(asked)]
+    names = [] if asked is None else table.find_all(asked)
     chosen = {name: _role(table, name, asked=True) for name in names}
     if table.across:
         chosen = {table.across[0]: _role(table, table.across[0], asked=True)} | chosen

@@ -53,6 +53,16 @@ class Table:
             raise DataError(f"{self.path} has no column {name!r}. {suggest(name, self.names)}")
         return found[0]
 
+    def find_all(self, names: object) -> list[str]:
+        """Return the columns that a list names, or one text: a name, or several between commas."""
+        if isinstance(names, str) and not any(_squeeze(n) == _squeeze(names) for n in self.names):
+            names = (
+                [name.strip(" '\"") for name in names.strip("[]").split(",")]
+                if "," in names
+                else names
+            )
+        return [self.find(name) for name in as_list(names)]
+
     def select(self, where: Mapping[str, object]) -> "Table":
         """Return the rows that hold one of the wanted values in every named column."""
         cells = self.cells

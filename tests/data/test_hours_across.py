@@ -103,6 +103,20 @@ def test_a_day_numbered_through_to_25(write):
     assert hourly_profile(path, timezone="Europe/Madrid") == RIGHT
 
 
+@pytest.mark.parametrize("separator", ["\t", ", "])
+def test_columns_in_any_order_under_a_title_with_a_time(write, separator):
+    hours = sorted(range(24), key=str)
+    header = line("Delivery day", *(f"Hour {h + 1}" for h in hours), separator=separator)
+    row = line("16/01/2024", *(10 * h + 1 for h in hours), separator=separator)
+    assert hourly_profile(write(["# 16/01/2024 11:00:00 AM: Prices", header, row])) == RIGHT
+
+
+def test_an_empty_first_cell_does_not_make_the_times_ends(write):
+    values = [10 * h + 1 for h in range(24)]
+    rows = [line("2024-01-15", "", *values[1:]), line("2024-01-16", *values)]
+    assert hourly_profile(write([line("Day", *(f"{h}:00" for h in range(24))), *rows])) == RIGHT
+
+
 def test_a_bad_cell_is_named_by_line_and_heading(write):
     rows = [line("Day", *(f"H{h}" for h in range(1, 25))), line("2024-01-15", 1, "x", *[1] * 22)]
     with pytest.raises(DataError, match="line 2, under 'H2': 'x'"):
