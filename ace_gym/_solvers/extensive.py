@@ -1,5 +1,6 @@
 """A stage written out over its hidden outcomes, as one sparse program."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import sparse
 from ace_gym._arrays import Bools, Floats, Ints
 from ace_gym._model.forms import Kind
 from ace_gym._model.program import Program, at, over_hidden
-from ace_gym._solvers.backends import Conic
+from ace_gym._solvers.conic_program import Conic
 
 # t >= s**2 is the second-order cone (t + 1, t - 1, 2 s).
 _SQUARE_AS_CONE = np.array([[1.0, 0], [1, 0], [0, 2]]), np.array([1.0, -1, 0])
@@ -48,10 +49,12 @@ class Extensive:
                 for cone in program.cones
                 if self._keep[cone.rows.start] and program.late[cone.rows.start] == repeated
             ]
-            blocks = [table[:, :0], *(_standard(cone.kind, table[:, cone.rows]) for cone in chosen)]
+            blocks = [table[:, :0], *(_entries(cone.kind, table[:, cone.rows]) for cone in chosen)]
             curved.append(self._spread(np.concatenate(blocks, axis=1)))
             cones += len(table) * [
-                ("soc" if cone.kind == "square" else cone.kind, block.shape[1], cone.data)
+                ("pow", 3, (0.5,))
+                if cone.kind == "square"
+                else (cone.kind, block.shape[1], cone.data)
                 for cone, block in zip(chosen, blocks[1:], strict=True)
             ]
         objective, least_cost = np.zeros(self.width), np.inf
@@ -83,6 +86,51 @@ class Extensive:
         """Return an array laid out like `program.rows` as sparse rows, outcome after outcome."""
         return self._spread(self._sliced(table))
 
+    def vectors(self, v: Floats) -> Floats:
+        """Return the program's own vector in each outcome, from the variables here."""
+        program, vectors = self.program, v[self._places]
+        known = over_hidden(program.known, self.seen, len(program.probabilities))
+        vectors[:, : known.shape[1]] = known[self.outcomes]
+        return vectors
+
+    def joined(self, vectors: Floats) -> Floats:
+        """Return the variables here, from the program's own vector in each outcome."""
+        return np.concatenate([vectors[0, : self._shared], vectors[:, self._shared :].ravel()])
+
+    def reached(self, v: Floats) -> Floats:
+        """Return the next state in each outcome; or those of each row of `v`, on a first axis."""
+        return (self._moves @ v[..., self._places, None])[..., 0]
+
+    def at_next_states(self, planes: Floats) -> Floats:
+        """Return each outcome's (intercept, slopes) at its next state, in the program's columns."""
+        rows = (planes[..., None, 1:] @ self._moves)[..., 0, :]
+        rows[..., 0] += planes[..., 0]
+        return rows
+
+    def placed(self, rows: Floats, outcomes: Ints, width: int) -> Any:
+        """Return rows in the program's columns, each of one outcome, as sparse rows here.
+
+        Any entries beyond the program's columns go in the outcome's own column after ours.
+        """
+        row, column = np.nonzero(rows)
+        places = np.column_stack([self._places, self.width + np.arange(len(self.outcomes))])
+        parts = (
+            rows[row, column],
+            places[outcomes[row], column],
+            row.searchsorted(range(len(rows) + 1)),
+        )
+        return sparse.csr_array(parts, shape=(len(rows), width))
+
+    @cached_property
+    def _places(self) -> Ints:
+        """[outcome, column of the program]: that variable's column here."""
+        columns = np.arange(self.program.width)
+        return columns + self._each * np.outer(range(len(self.outcomes)), columns >= self._shared)
+
+    @cached_property
+    def _moves(self) -> Floats:
+        return self._sliced(self.program.next)
+
     def _sliced(self, table: Floats) -> Floats:
         """Return each outcome's slice, with its hidden noise folded into the constant."""
         program, count = self.program, len(self.program.probabilities)
@@ -101,6 +149,15 @@ class Extensive:
         )
         shape = (len(slices) * slices.shape[1], self.width)
         return sparse.csr_array((slices[outcome, row, column], places), shape=shape)
+
+
+def _entries(kind: str, rows: Floats) -> Floats:
+    """Return a cone's rows. t >= s**2 is the power cone sqrt(t * 1) >= |s|."""
+    if kind != "square":
+        return rows
+    rows = np.insert(rows, 1, 0.0, axis=-2)
+    rows[..., 1, 0] = 1.0
+    return rows
 
 
 def _standard(kind: str, rows: Floats) -> Floats:

@@ -10,7 +10,7 @@ import pytest
 import ace_gym as ace
 from ace_gym._agent.agent import trained as inside
 from ace_gym._envelopes.envelopes import extended
-from ace_gym._solvers import backends
+from ace_gym._solvers import interior
 from tests.oracles.models import bowl, shop
 from tests.oracles.tree import tree_optimum
 
@@ -162,7 +162,7 @@ def test_a_failed_solve_is_honest_and_leaves_the_agent_usable(solver, monkeypatc
     agent = ace.ACE(ace.Problem(bowl(2, cp.norm), 2), seed=0, solver=solver).partition(0.2)
     before = agent.bounds()
     with monkeypatch.context() as patch:
-        patch.setattr(backends, "_ATTEMPTS", ({"max_iter": 1},))
+        patch.setattr(interior, "_ATTEMPTS", ({"max_iter": 1},))
         with pytest.raises(ace.SolverError, match="Stage 1: Clarabel"):
             agent.partition(0.001)
     assert agent.bounds() == before

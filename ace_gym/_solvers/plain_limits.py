@@ -1,0 +1,70 @@
+"""Where a stage has a feasible action, whatever it costs."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from ace_gym._arrays import Floats
+from ace_gym._errors import SolverError
+from ace_gym._model.forms import Kind
+from ace_gym._model.program import Program
+from ace_gym._solvers import backends
+from ace_gym._solvers.backends import Conic, NoSolution, Solution
+from ace_gym._solvers.extensive import Extensive, fix
+from ace_gym._solvers.plain_model import ON_FENCE, ROUNDS, crossed_fences
+from ace_gym._solvers.tables import Future
+
+
+class Limits:
+    """The rows of one seen outcome that can rule out an action, and the future's fences."""
+
+    def __init__(
+        self, program: Program, future: Future, mode: int, seen: int, poll: Callable[[], None]
+    ) -> None:
+        self._future, self._mode, self._poll = future, mode, poll
+        self._extensive = Extensive(program, seen, keep=program.limits)
+        self._known, self._states = slice(program.edges[Kind.STATE]), program.columns(Kind.STATE)
+
+    def fence(self, state: Floats) -> Floats | None:
+        """Return a cut of the least 1-norm distance to a feasible state; see `PlainBellman`."""
+        conic, size, width = self._extensive.conic(), len(state), self._extensive.width
+        # The stage's own state columns are the feasible copy. Added: state = copy + up - down.
+        conic.add_columns(np.repeat([0.0, 1.0, 1.0], size), low=0.0)
+        conic.high[width:] = 2 + 2 * abs(state).max()
+        fix(conic, asked := slice(width, width + size), state)
+        copy, one = sparse.eye_array(size, width, k=self._states.start), sparse.eye_array(size)
+        conic.add_rows(sparse.hstack([copy, -one, one, -one]), equal=True)
+        try:
+            solution = self._solve(conic, backends.solve)
+        except NoSolution:
+            return np.eye(size + 1)[0]
+        # The noise is a parameter, and so is a state whose bounds are equal.
+        given, slopes = slice(self._states.stop), solution.bound[asked]
+        intercept = solution.bound[given] @ solution.v[given]
+        if intercept + slopes @ state <= ON_FENCE:
+            return None
+        return np.concatenate([[intercept], slopes]) / (abs(slopes).max() or intercept)
+
+    def inner_point(self, state: Floats | None) -> Floats:
+        """Return a feasible point that keeps clear of every limit it can, at this state or any.
+
+        Raises:
+            NoSolution: There is none.
+        """
+        conic = self._extensive.conic()
+        if state is not None:
+            fix(conic, self._states, state)
+        return self._solve(conic, lambda conic: backends.Clarabel(conic).solve()).v
+
+    def _solve(self, conic: Conic, solve: Callable[[Conic], Solution]) -> Solution:
+        extensive, conic.poll = self._extensive, self._poll
+        for _ in range(ROUNDS):
+            solution = solve(conic)
+            reached = extensive.reached(solution.v)
+            rows = crossed_fences(self._future, self._mode, extensive, reached, solution.miss)
+            if rows is None:
+                return solution
+            conic.add_rows(extensive.placed(*rows, len(conic.cost)))
+            self._poll()
+        raise SolverError(f"The fences did not settle in {ROUNDS} rounds.")
