@@ -1,5 +1,9 @@
+import math
+
+import cvxpy as cp
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 import pytest
 
 import ace_gym as ace
@@ -48,7 +52,33 @@ def test_an_untrained_agent_and_wrong_names():
         ace.plots.policy(agent)
 
 
-@pytest.mark.parametrize("plot", ace.plots.__all__)
+@pytest.mark.parametrize("plot", sorted(set(ace.plots.__all__) - {"fan"}))
 def test_only_an_agent_is_drawn(plot):
     with pytest.raises(ace.ModelError, match=r"draw an ace\.ACE"):
         getattr(ace.plots, plot)(object())
+
+
+def test_a_fan_shows_the_quantiles_of_each_stage(tmp_path):
+    values = np.arange(101.0)[:, None] * [1, 2, 3]
+    table = pd.DataFrame({"t": np.tile([0, 1, 2], 101), "x[0]": values.ravel(), "x[1]": 7, "y": 0})
+    figure = ace.plots.fan(table, "x")
+    figure.savefig(tmp_path / "fan.png")
+    assert [ax.get_title() for ax in figure.axes] == ["x[0]", "x[1]"]
+    wide, narrow, median = (patch.get_data() for patch in figure.axes[0].patches)
+    drawn = [wide.baseline, narrow.baseline, median.values, narrow.values, wide.values]
+    assert np.array(drawn) == pytest.approx(np.outer([5, 25, 50, 75, 95], [1, 2, 3]))
+    with pytest.raises(ace.ModelError, match="no column of numbers 'z'"):
+        ace.plots.fan(table, ["z"])
+    with pytest.raises(ace.ModelError, match=r"table from ace\.simulate"):
+        ace.plots.fan(table.iloc[:0])
+
+
+def test_the_envelopes_include_a_quadratic_floor():
+    def stage(s):
+        x, u = s.state("x", -4, 4, 1), s.action("u", -9, 9)
+        s.cost(cp.square(x) + cp.square(u))
+        s.next(x=x + u)
+
+    agent = ace.ACE(ace.Problem(stage, math.inf, discount=0.5), curvature=True, threads=1).learn()
+    x, lower = lines(ace.plots.envelopes(agent))["Lower envelope"].T
+    assert lower == pytest.approx(2**0.5 * x**2, abs=1e-3)  # p = 1 + p / (2 + p)

@@ -41,7 +41,7 @@ def evaluate(
     """Print a saved agent's bounds and its simulated cost."""
     from rich.console import Console
 
-    agent, played = _load(file, env, settings)
+    agent, played = load_agent(file, env, settings)
     with Console(stderr=True).status(f"playing {episodes} episodes"):
         result = ace.evaluate(agent, played, episodes, seed, reference=agent)
     bounds = agent.bounds()
@@ -72,7 +72,7 @@ def act(
     as_json: Json = False,
 ) -> None:
     """Say what a saved agent does now. Stage 0's state is the initial one by default."""
-    agent, _ = _load(file, env, settings)
+    agent, _ = load_agent(file, env, settings)
     named = assignments(state, "--state") or (agent.problem.initial_state if stage == 0 else {})
     action = agent.act(named, stage, assignments(observed, "--observed"), mode=mode)
     if as_json:
@@ -83,7 +83,7 @@ def act(
         typer.echo(f"{name}={','.join(f'{entry:.6g}' for entry in entries)}")
 
 
-def _load(file: Path, env: str | None, settings: list[str] | None) -> tuple[Any, Any]:
+def load_agent(file: Path, env: str | None, settings: list[str] | None) -> tuple[Any, Any]:
     """Return a saved agent and its environment."""
     from ace_gym._jobs.loading import load_env
 
@@ -93,7 +93,6 @@ def _load(file: Path, env: str | None, settings: list[str] | None) -> tuple[Any,
     if settings:
         raise ModelError("--set needs --env: a shipped environment's arguments are in the file.")
     agent = ace.ACE.load(file)
-    assert compiled(agent.problem).shipped is not None
-    return agent, registry.make(
-        compiled(agent.problem).shipped[0], **compiled(agent.problem).shipped[1]
-    )
+    shipped = compiled(agent.problem).shipped
+    assert shipped is not None
+    return agent, registry.make(shipped[0], **shipped[1])

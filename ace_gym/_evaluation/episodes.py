@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ace_gym._arrays import Floats
-from ace_gym._errors import ModelError
+from ace_gym._errors import AceError, ModelError
 from ace_gym._evaluation.through_wrappers import Played, WrappedPlay
 from ace_gym._model.problem import compiled
 from ace_gym._policies.actor import Actor
@@ -20,6 +20,8 @@ from ace_gym._policies.unwrapping import Setting
 
 _TOLERANCE = 1e-6  # of a stage's largest cost; rewards may have gone through float32
 _WRAPPED_BATCH = 1024  # episodes whose infos are held at once
+
+History = Mapping[str, Floats]
 
 
 class Batch(NamedTuple):
@@ -35,43 +37,64 @@ class _NotTheModel(Exception):
     """Why the bounds do not hold for some episodes, and what to do about it."""
 
 
-def batches(setting: Setting, actor: Actor, seeds: range, record: bool) -> Iterator[Batch]:
-    """Yield the episodes of `seeds`, with the model's `record` of them if that is wanted."""
+def batches(
+    setting: Setting, actor: Actor, seeds: range, record: bool, history: History | None = None
+) -> Iterator[Batch]:
+    """Yield the episodes of `seeds`, with the model's `record` of them if that is wanted.
+
+    `history` replaces some noises. It has each as (steps, episodes, size).
+    """
     model = setting.model
-    if model is not None and setting.direct:
-        for part in split(seeds, model.batch):
-            steps = actor.play(model, part)
+    wrapped = None if setting.direct else WrappedPlay(setting.env, len(seeds))
+    size = min(model.batch if model else _WRAPPED_BATCH, _WRAPPED_BATCH if wrapped else len(seeds))
+    for part in split(seeds, size):
+        rows = slice(part.start - seeds.start, part.stop - seeds.start)
+        own = {name: values[:, rows] for name, values in (history or {}).items()}
+        if wrapped is not None:
+            yield _through_wrappers(setting, wrapped, actor, part, record, own)
+        elif model is not None:
+            steps = actor.play(model, part, own)
             yield Batch(np.sum([step.costs for step in steps], axis=0), steps)
-        return
-    wrapped = WrappedPlay(setting.env, len(seeds))
+
+
+def _through_wrappers(
+    setting: Setting,
+    wrapped: WrappedPlay,
+    actor: Actor,
+    seeds: range,
+    record: bool,
+    history: History,
+) -> Batch:
+    model, options = setting.model, {}
+    if model is not None and history:
+        shapes = model.world.sampler.layout.shapes
+        for i, seed in enumerate(seeds):
+            noise = {name: rows[:, i].reshape(-1, *shapes[name]) for name, rows in history.items()}
+            options[seed] = {"noise": noise}
+    episodes, unnormalised = wrapped.play(actor, seeds, options, raw_rewards=model is not None)
+    found = Batch(np.empty(0), [])
+    if model is not None and (record or unnormalised):
+        try:
+            found = _replay(model, seeds, episodes, history)
+        except _NotTheModel as reason:
+            found = found._replace(objection=str(reason))
+            if unnormalised:  # more than normalisation is at work, so take rewards as they come
+                episodes = wrapped.play(actor, seeds, options, raw_rewards=False)[0]
     # An endless environment pays undiscounted rewards.
-    endless = [problem.discount for problem in setting.shown if compiled(problem).endless]
-    discount = endless[0] if endless else 1.0
-    for part in split(seeds, min(model.batch, _WRAPPED_BATCH) if model else _WRAPPED_BATCH):
-        episodes, unnormalised = wrapped.play(actor, part, raw_rewards=model is not None)
-        found = Batch(np.empty(0), [])
-        if model is not None and (record or unnormalised):
-            try:
-                found = _replay(model, part, episodes)
-            except _NotTheModel as reason:
-                found = found._replace(objection=str(reason))
-                if unnormalised:  # more than normalisation is at work, so take rewards as they come
-                    episodes = wrapped.play(actor, part, raw_rewards=False)[0]
-        returns = [
-            np.polyval(each.rewards[::-1], discount) if endless else sum(each.rewards)
-            for each in episodes
-        ]
-        yield found._replace(costs=0.0 - np.array(returns))
+    discount = next((each.discount for each in setting.shown if compiled(each).endless), 1.0)
+    returns = [each.rewards @ discount ** np.arange(len(each.rewards)) for each in episodes]
+    return found._replace(costs=0.0 - np.array(returns))
 
 
-def _replay(model: Model, seeds: range, episodes: list[Played]) -> Batch:
+def _replay(model: Model, seeds: range, episodes: list[Played], history: History) -> Batch:
     """Return the model's record of these episodes, if it gives each the rewards that it got."""
     world, lengths = model.world, np.array([len(episode.rewards) for episode in episodes])
     count = min(model.steps, lengths.max()) if world.endless else model.steps
     starts = _chosen_starts(model, seeds, episodes)
     try:
-        steps = model.replay(seeds, [_actions(model, episodes, t) for t in range(count)], starts)
-    except ModelError as error:
+        actions = [_actions(model, episodes, step) for step in range(count)]
+        steps = model.replay(seeds, actions, starts, history)
+    except AceError as error:
         raise _NotTheModel(f"the model cannot play the same episodes. {error}") from None
     expected = np.sum([step.running for step in steps], axis=0)
     if (wrong := lengths != expected).any():

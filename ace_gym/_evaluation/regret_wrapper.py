@@ -75,9 +75,7 @@ class RegretWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         observation, info = self.env.reset(seed=seed, options=options)
         fixed = _called_by_minari() if self._fixed_keys is None else self._fixed_keys
         self._blank, self._total = dict.fromkeys(_KEYS if fixed else (), math.nan), 0.0
-        if self._position().custom and not (
-            options and options.get("state") and not options.get("noise")
-        ):
+        if self._position().replayed:
             self._refuse("the noise is replayed. Reset without that.")
             return observation, info | self._blank
         return observation, info | self._blank | {"regret": 0.0}

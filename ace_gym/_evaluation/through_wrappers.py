@@ -21,6 +21,7 @@ _LONGEST = 1_000_000  # steps in an episode
 _READ = ("state", "observed", "action")  # of info
 
 Info = dict[str, Any]
+Options = dict[int, dict[str, Any]]  # of `reset`, by seed
 # Observations, rewards, which episodes ended, and each one's info.
 Outcome = tuple[Any, Floats, Bools, list[Info]]
 
@@ -43,21 +44,30 @@ class WrappedPlay:
         else:
             self._batch = _Vector(env) if isinstance(env, VectorEnv) else _VecEnv(env)
 
-    def play(self, actor: Actor, seeds: range, raw_rewards: bool) -> tuple[list[Played], bool]:
+    def play(
+        self, actor: Actor, seeds: range, options: Options, raw_rewards: bool
+    ) -> tuple[list[Played], bool]:
         """Return an episode for each seed, and whether reward normalisation was undone in them."""
+        if options and not isinstance(self._batch, _Copies):
+            raise ModelError(
+                "A vector environment gives all its copies one path. To replay a row for each "
+                "episode, pass a single environment."
+            )
         with held_still(self._batch.envs, raw_rewards) as factor:
             try:
-                return self._play(actor, seeds, factor), factor != 1
+                return self._play(actor, seeds, options, factor), factor != 1
             except AssertionError:
                 if not actor.unrounded:
                     raise
                 actor.unrounded = False  # a wrapper insists on its space's float32
-                return self._play(actor, seeds, factor), factor != 1
+                return self._play(actor, seeds, options, factor), factor != 1
 
-    def _play(self, actor: Actor, seeds: range, factor: float) -> list[Played]:
+    def _play(self, actor: Actor, seeds: range, options: Options, factor: float) -> list[Played]:
         batch, played = self._batch, []
         for first in seeds[:: batch.count]:
-            observations, infos = batch.reset(first)
+            observations, infos = (
+                batch.reset(first, options) if isinstance(batch, _Copies) else batch.reset(first)
+            )
             episodes = [Played(info.get("state"), [], []) for info in infos[: seeds.stop - first]]
             running = set(range(len(episodes)))
             actor.begin()
@@ -86,8 +96,11 @@ class _Copies:
             gym.vector.utils.batch_space(env.action_space, self.count),
         )
 
-    def reset(self, seed: int) -> tuple[Any, list[Info]]:
-        started = [env.reset(seed=seed + i) for i, env in enumerate(self.envs)]
+    def reset(self, first: int, options: Options) -> tuple[Any, list[Info]]:
+        started = [
+            env.reset(seed=seed, options=options[seed]) if seed in options else env.reset(seed=seed)
+            for seed, env in enumerate(self.envs, first)
+        ]
         self._latest, self._infos = map(list, zip(*started, strict=True))
         self._over = np.zeros(self.count, dtype=bool)
         return self._observations(), list(self._infos)

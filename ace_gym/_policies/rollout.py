@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import deepcopy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,11 +25,19 @@ class Step(NamedTuple):
     actions: Floats  # as applied
     hidden: Floats
     costs: Floats  # discounted to step 0, with any terminal cost
+    undiscounted: Floats
     recourse: Floats
     reached: Floats
     running: Bools  # the episodes that played this step
     dead: Bools  # those of them that met a dead end in it, and paid its stated cost
     truncations: dict[int, str]  # by episode: how its replayed noise led out of the model
+
+    @property
+    def blocked(self) -> Bools:
+        """The episodes that ended without a move: at a dead end, or at noise that nothing meets."""
+        stopped = np.zeros(len(self.states), dtype=bool)
+        stopped[list(self.truncations)] = True
+        return self.dead | (stopped & (self.reached == self.states).all(axis=1) & (self.costs == 0))
 
 
 # Takes the stage, states, modes and seen noise, and returns physical actions within their bounds.
@@ -86,10 +94,14 @@ class Model:
         return self.run(seeds, choose, starts, history)
 
     def replay(
-        self, seeds: range, actions: Sequence[Floats] | Floats, starts: Floats | None = None
+        self,
+        seeds: range,
+        actions: Sequence[Floats] | Floats,
+        starts: Floats | None = None,
+        history: Mapping[str, Floats] | None = None,
     ) -> list[Step]:
         """Play given physical actions, step by step."""
-        return self.run(seeds, lambda step, *_: actions[step], starts, None, len(actions))
+        return self.run(seeds, lambda step, *_: actions[step], starts, history, len(actions))
 
     def run(
         self,
@@ -110,7 +122,9 @@ class Model:
                 actions = choose(step, states, modes, seen, running)
             except InfeasibleError:
                 # A policy that solves the stage has no answer at a dead end, and needs none.
-                stuck = self._stuck(world.stage(step), states, modes, seen, hidden)
+                any_action = np.tile(world.stages[world.stage(step)].actions.low, (len(seeds), 1))
+                trial = (states, any_action, modes, seen, hidden)
+                stuck = self._move(step, trial, running, custom=True).blocked
                 if not stuck.any():
                     raise
                 actions = choose(step, states, modes, seen, running & ~stuck)
@@ -120,7 +134,7 @@ class Model:
             running[list(last.truncations)] = False
         return steps
 
-    def _move(self, step: int, batch: tuple[Floats, ...], running: Bools, custom: bool) -> Step:
+    def _move(self, step: int, batch: tuple[Any, ...], running: Bools, custom: bool) -> Step:
         t, (states, actions, modes, seen, hidden) = self.world.stage(step), batch
         actions, reached, costs = np.array(actions), states.copy(), np.zeros(len(states))
         recourse = np.zeros((len(states), self.world.stages[t].recourse.size))
@@ -131,14 +145,6 @@ class Model:
             actions[rows], costs[rows], reached[rows], recourse[rows] = move[:4]
             dead[rows] = False if move.dead_ends is None else move.dead_ends
             truncations = {int(rows[i]): why for i, why in move.truncations.items()}
-        costs *= self.problem.discount**step
-        known = (step, states, modes, seen, actions, hidden, costs, recourse, reached)
+        discounted = costs * self.problem.discount**step
+        known = (step, states, modes, seen, actions, hidden, discounted, costs, recourse, reached)
         return Step(*known, running, dead, truncations)
-
-    def _stuck(self, t: int, states: Floats, modes: Ints, seen: Floats, hidden: Floats) -> Bools:
-        """Return the episodes in which no action is feasible."""
-        any_action = np.tile(self.world.stages[t].actions.low, (len(states), 1))
-        move = self.world.move(t, states, any_action, modes, seen, hidden, custom=True)
-        stuck = np.zeros(len(states), dtype=bool) if move.dead_ends is None else move.dead_ends
-        stuck[[i for i in move.truncations if (move.states[i] == states[i]).all()]] = True
-        return stuck

@@ -1,1 +1,1 @@
-from tests.evaluation.conftest import reference, up_to_seven  # noqa: F401
+from tests.evaluation.conftest import env, reference, up_to_seven  # noqa: F401
