@@ -4,7 +4,12 @@ from importlib.util import find_spec
 
 from ace_gym._errors import AceError
 
-_EXTRAS = {"rl": ("stable_baselines3", "Stable-Baselines3"), "cluster": ("distributed", "Dask")}
+_EXTRAS = {
+    "rl": ("stable_baselines3", "Stable-Baselines3"),
+    "cluster": ("distributed", "Dask"),
+    "minari": ("minari", "Minari"),
+    "torch": ("torch", "PyTorch"),
+}
 
 
 class MissingExtraError(AceError, ImportError):

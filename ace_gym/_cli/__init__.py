@@ -9,6 +9,7 @@ import typer
 from ace_gym import AceError, __version__
 from ace_gym._cli.benchmark import benchmark
 from ace_gym._cli.demo import demo
+from ace_gym._cli.rollouts import dataset, simulate
 from ace_gym._cli.train import train
 from ace_gym._cli.use import act, evaluate, list_environments
 
@@ -20,7 +21,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command("list")(list_environments)
-for command in (demo, train, evaluate, act, benchmark):
+for command in (demo, train, evaluate, act, simulate, dataset, benchmark):
     app.command()(command)
 
 
@@ -43,11 +44,20 @@ def _show_warning(message: Any, category: type[Warning], *where: Any, **more: An
     typer.echo(f"{category.__name__}: {message}", err=True)
 
 
+def _comma_hint(message: str) -> str:
+    """After `--agents ace mpc`, the error is about an environment 'mpc'. Say what was meant."""
+    typed = " ".join(sys.argv).partition(" --agents")[2].lstrip("= ").partition(" -")[0]
+    names = typed.replace(",", " ").split()
+    if " " in typed and any(f"'{name}'" in message for name in names[1:]):
+        return f"\nAgents take commas between them, and no spaces: --agents {','.join(names)}"
+    return ""
+
+
 def main() -> None:
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
             app(prog_name="ace-gym")
         except AceError as error:
-            typer.echo(f"{type(error).__name__}: {error}", err=True)
+            typer.echo(f"{type(error).__name__}: {error}{_comma_hint(str(error))}", err=True)
             sys.exit(1)

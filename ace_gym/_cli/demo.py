@@ -13,7 +13,6 @@ import ace_gym as ace
 from ace_gym._cli.values import check_writable, describe_bounds
 from ace_gym._errors import DataError
 from ace_gym._gym import registry
-from ace_gym._model.problem import compiled
 
 _EPISODES = 1000
 
@@ -25,6 +24,8 @@ def demo(
     seed: Annotated[int, Option(help="Fixes the training and the episodes.")] = 0,
 ) -> None:
     """Solve a battery swap station on Danish prices, and draw a day."""
+    from ace_gym._model.problem import compiled
+
     out = Path(os.path.expanduser(out))
     check_writable(out)
     if out.suffix.lower() not in (".png", ".jpg", ".jpeg", ".pdf", ".svg"):

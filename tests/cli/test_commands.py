@@ -6,13 +6,12 @@ import sys
 import time
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
 import ace_gym as ace
 from ace_gym._cli import main
-
-DATA = Path(__file__).parents[3] / "shared" / "data"
 
 
 @pytest.fixture
@@ -32,7 +31,9 @@ def run(tmp_path, monkeypatch, capsys):
 
 
 def test_list(run):
-    assert len(re.findall(r"^ace/\w+-v0 ", run("list"), re.MULTILINE)) == 7
+    listed = re.findall(r"^(ace/\w+-v\d) +\w", run("list"), re.MULTILINE)
+    assert "ace/Inventory-v0" in listed
+    assert set(listed) == {name for name in gym.registry if name.startswith("ace/")}
 
 
 def test_train_evaluate_and_act(run):
@@ -60,18 +61,32 @@ def test_a_users_own_problem(run, tmp_path):
     assert run("act own.ace --env own_shop:problem --stage 1 --state stock=0") == "order=4\n"
 
 
-def test_an_operators_files(run):
-    if not DATA.exists():
-        pytest.skip("../shared/data is absent")
-    files = ["--prices", DATA / "dk1_day_ahead_2024.csv"]
-    files += ["--arrivals", DATA / "epfl_fast_charging_sessions.csv"]
+def test_an_endless_problem_with_random_starts(run, tmp_path):
+    source = "import math, ace_gym as ace\nfrom tests.oracles.models import shop\n"
+    problem = "ace.Problem(shop, math.inf, discount=0.5, starts=[{'stock': 0}, {'stock': 8}])"
+    (tmp_path / "endless_shop.py").write_text(f"{source}problem = {problem}")
+    out = run("train endless_shop:problem --no-proof --out a.ace")
+    assert re.search(r"No upper bound.*simulated cost.*above the lower.*estimated", out, re.DOTALL)
+
+
+def test_options_of_the_reader_as_a_newcomer_types_them(run):
+    rows = "".join(f"15.01.2024\t{hour}\t{23 - hour}\t{hour + 50}\n" for hour in range(24))
+    Path("p.csv").write_text("Date\tHour\tStunde\tGröße\n" + rows, "cp1252")
+    options = ["encoding=1252", "time_column=Date,Hour", r"separator=\t"]
+    line = "train BatteryStation --set horizon=2 --steps 0 --prices p.csv --out a.ace"
+    assert "hour: 50 51" in run(line, *(f"--prices-option={option}" for option in options))
+
+
+def test_an_operators_files(run, public_data):
+    files = ["--prices", public_data("dk1_day_ahead_2024.csv")]
+    files += ["--arrivals", public_data("epfl_fast_charging_sessions.csv")]
     out = run("train BatteryStation --timezone Europe/Copenhagen --gap 0.03 --out s.ace", *files)
     assert "Arrivals by hour: 12 16 7 5 4 13 30" in out
     prices = np.array(out.splitlines()[0].split()[3:], dtype=float)
     assert prices[[0, 13, 19]] == pytest.approx([67.3, 45.7, 106.4], abs=0.06)
     charge = json.loads(run("act s.ace --stage 17 --state waiting=12,6,6 --json"))["charge"]
     assert sum(charge) == pytest.approx(14)
-    export = ["--prices", DATA / "energinet_elspotprices_2024-03-25_31.csv"]
+    export = ["--prices", public_data("energinet_elspotprices_2024-03-25_31.csv")]
     line = "train BatteryStation --steps 0 --out s.ace --column SpotPriceEUR"
     assert "--prices-where" in run(line, *export, status=1)
     assert "Saved" in run(f"{line} --where PriceArea=DK1 --timezone Europe/Copenhagen", *export)
@@ -99,6 +114,9 @@ def test_demo(run, tmp_path):
         ("train BatteryStation --out a --prices absent.csv", "absent.csv"),
         ("train BatteryStation --out a --column price", "needs --prices"),
         ("train BatteryStation --out a --prices p --prices-option dayfirst=true", "'day_first'"),
+        ("benchmark Inventory --agents ace mpc --seeds 1", "--agents ace,mpc"),
+        ("benchmark Inventory --agents=ace, mpc myopic", "--agents ace,mpc,myopic"),
+        ("train Inventory --out a --cluster nonsense://", "No Dask scheduler"),
         ("evaluate absent.ace", "Cannot read absent.ace"),
         ("demo --out day.txt", "End it in .png"),
     ],
