@@ -15,7 +15,9 @@ from ace_gym._model.stage import Trace, show
 Tables = dict[str, Floats]
 
 
-def check_convexity(trace: Trace, noise: Tables, cost_name: str = "cost", together: Collection[str] = ()) -> None:
+def check_convexity(
+    trace: Trace, noise: Tables, cost_name: str = "cost", together: Collection[str] = ()
+) -> None:
     """Raise a `ModelError` unless each term is DCP in every outcome that `noise` lists.
 
     The tables are crossed, but for those named in `together`, whose rows occur side by side.

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ace_gym._model.digest import digest
 from ace_gym._model.domain import ROUNDING, Domain
 from ace_gym._model.layout import Layout
 from ace_gym._model.reach import Reach, box_of
-from ace_gym._model.signature import digest
 from ace_gym._model.stage import Trace, show
 
 

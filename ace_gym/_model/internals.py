@@ -6,7 +6,7 @@ supported and on the newest.
 
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -120,3 +120,35 @@ def ahead_of_pandas() -> Iterator[None]:
             _MARKERS.pop()
             if not _MARKERS and vars(cp.Expression).get(_PRIORITY) is _ABOVE_DATA_FRAMES:
                 delattr(cp.Expression, _PRIORITY)
+
+
+def stated_error(atom: Atom) -> float:
+    """Return how far CVXPY says that it has rounded an atom's exponents."""
+    return float(getattr(atom, "approx_error", None) or 0)
+
+
+def possible_errors(atom: Atom) -> list[float]:
+    """Return each `stated_error` that a release may give. Before 1.8, a power's was always 0."""
+    written, used = exponent(atom), rational_exponent(atom)
+    if written is None or used is None:
+        return [stated_error(atom)]
+    return [stated_error(atom), abs(written - used)] + [0.0] * (atom.max_denom >= 1024)
+
+
+def domain_test(atom: Atom) -> Callable[..., bool]:
+    """Return a function that says whether arguments lie in an atom's domain."""
+    if isinstance(atom, AffAtom) or any(setting.value is None for setting in settings(atom)):
+        return lambda *point: True
+    stand_ins = [
+        arg if arg.size == 0 or isinstance(arg, cp.Constant) else cp.Variable(arg.shape)
+        for arg in atom.args
+    ]
+    conditions = atom.copy(stand_ins).domain
+
+    def inside(*point: Any) -> bool:
+        for stand_in, value in zip(stand_ins, point, strict=True):
+            if isinstance(stand_in, cp.Variable):
+                stand_in.save_value(value)
+        return all(np.max(condition.violation()) <= 0 for condition in conditions)
+
+    return inside

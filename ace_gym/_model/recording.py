@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from numpy.typing import ArrayLike
 
 from ace_gym._errors import AceError, ModelError
-from ace_gym._model.signature import digest
+from ace_gym._model.digest import digest
 from ace_gym._model.stage import Stage, Trace, record
 
 # A function that never reads s.t may still take its data from an iterator. It is trusted not to

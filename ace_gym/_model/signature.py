@@ -1,8 +1,11 @@
-"""Tells whether two stages, or two problems, are the same."""
+"""Numbers that identify each part of a stage, and that saved files hold.
 
-import hashlib
-import pickle
-from collections.abc import Iterable
+They are the coefficients of the terms as written. Each nonlinear atom stands for a new variable,
+and is known by its arguments and by its values at fixed points. Saved files and benchmark folders
+depend on every one of these numbers: `respelling` allows for other releases of CVXPY.
+"""
+
+from collections.abc import Callable, Iterable
 from itertools import dropwhile
 from typing import Any
 
@@ -10,85 +13,48 @@ import cvxpy as cp
 import numpy as np
 
 from ace_gym._arrays import Floats
-from ace_gym._model.affine import AffineReader, apply, dense
+from ace_gym._model.affine import AffineReader, apply
 from ace_gym._model.compile import Recipe, bind_declared, bind_states
 from ace_gym._model.forms import Form, Kind
-from ace_gym._model.internals import Atom, attributes, needs_symmetry, settings
-from ace_gym._model.noise import Grid, Outcomes
-from ace_gym._model.stage import Trace
+from ace_gym._model.internals import Atom, needs_symmetry, settings, stated_error
+from ace_gym._model.noise import Grid, split
 
 Signature = dict[str, Floats]
 
-
-def digest(trace: Trace) -> bytes:
-    """Return a key that two recorded stages share only if they are the same, within one process."""
-    sha = hashlib.sha256()
-    names = {id(leaf): name for name, leaf in trace.leaves.items()}
-    frozen = {id(parameter): value for parameter, value in trace.frozen}
-    numbered: dict[int, int] = {}
-    pending: list[Any] = [
-        [
-            [name, *bounds]
-            for group in _groups(trace)
-            for name, bounds in [("", ()), *group.items()]
-        ],
-        [[n.name, n.kind, n.values, n.chances, n.transition] for n in trace.noises],
-        [trace.names.get(id(each)) for each in trace.constraints + trace.domain],
-        [trace.constraints, trace.domain, trace.costs, list(trace.next), list(trace.next.values())],
-    ]
-    while pending:
-        item = pending.pop()
-        if id(item) in names:
-            sha.update(repr(("leaf", names[id(item)])).encode())
-        elif id(item) in frozen or isinstance(item, cp.Constant):
-            pending.append(frozen[id(item)] if id(item) in frozen else dense(item.value))
-        elif isinstance(item, np.ndarray):
-            sha.update(repr((item.shape, item.dtype.str)).encode() + item.tobytes())
-        elif isinstance(item, list | tuple):
-            sha.update(f"{type(item).__name__}{len(item)}".encode())
-            pending += item
-        elif id(item) in numbered:
-            sha.update(f"again{numbered[id(item)]}".encode())
-        elif isinstance(item, cp.Expression | cp.Constraint):
-            numbered[id(item)] = len(numbered)
-            pending += [type(item).__name__, attributes(item)]
-        else:
-            sha.update(pickle.dumps(item))
-    return sha.digest()
+PARTS = ("bounds", "noise", "constraints", "cost", "next state", "terminal cost")
+# Points of several sizes tell apart atoms that agree on part of their domain.
+SIZES = (4e-6, 0.4, 4.0, 4e3, 4e8, 4e14, -4.0, -4e8)
 
 
-def signature(recipe: Recipe, seen: Outcomes, hidden: Outcomes, grid: Grid) -> Signature:
-    """Return numbers that identify each part of a stage, whichever CVXPY built its expressions.
-
-    They are the coefficients of the terms as written, each nonlinear atom standing for a new
-    variable and known by its arguments and by its value at a fixed point.
-    """
+def signature(recipe: Recipe, reader: "Describer") -> Signature:
     trace = recipe.trace
-    reader = _Describer()
-    bind_declared(reader, recipe, grid)
+    bind_declared(reader, recipe, Grid.of_stage(trace.noises))
+    seen, hidden = split(trace.noises)
     transitions = [noise.transition for noise in trace.noises if noise.transition is not None]
-    noise = [seen.values, seen.probabilities, hidden.values, hidden.chances.ravel(), *transitions]
-    parts = {
-        "bounds": _numbers([np.array([reader.columns.low, reader.columns.high])]),
-        "noise": _numbers(noise),
-        "constraints": np.concatenate(
-            [[len(trace.domain)], reader.describe(trace.constraints + trace.domain)]
-        ),
-        "cost": reader.describe(trace.costs),
-        "next state": reader.describe(trace.next[name] for name in recipe.states.shapes),
-        "terminal cost": np.empty(0),
-    }
+
+    reader.begin("bounds")
+    reader.write([np.array([reader.columns.low, reader.columns.high])])
+    if recipe.final is not None:
+        reader.write(np.array(recipe.final.states[name]) for name in recipe.states.shapes)
+    reader.begin("noise")
+    reader.write([seen.values, seen.probabilities, hidden.values, hidden.chances.ravel()])
+    reader.write(transitions)
+    reader.begin("constraints", len(trace.domain))
+    reader.describe(trace.constraints + trace.domain)
+    if recipe.final is not None:
+        bind_states(reader, recipe.final, {})
+        reader.write([np.empty(0)])
+        reader.describe(recipe.final.domain)
+    reader.begin("cost")
+    reader.describe(trace.costs)
+    reader.begin("next state")
+    reader.describe(trace.next[name] for name in recipe.states.shapes)
+    reader.begin("terminal cost")
     if recipe.terminal is not None:
         states = {name: reader.read(trace.leaves[name]) for name in trace.states}
         bind_states(reader, recipe.terminal, states)
-        parts["terminal cost"] = reader.describe(recipe.terminal.costs)
-    if recipe.final is not None:
-        bind_states(reader, recipe.final, {})
-        ending = reader.describe(recipe.final.domain)
-        parts["constraints"] = np.concatenate([parts["constraints"], [-1], ending])
-        box = [np.array(recipe.final.states[name]) for name in recipe.states.shapes]
-        parts["bounds"] = np.concatenate([parts["bounds"], _numbers(box)])
-    return parts
+        reader.describe(recipe.terminal.costs)
+    return {name: np.concatenate(pieces) for name, pieces in reader.parts.items()}
 
 
 def same_numbers(first: Floats, second: Floats) -> bool:
@@ -98,71 +64,96 @@ def same_numbers(first: Floats, second: Floats) -> bool:
     )
 
 
-class _Describer(AffineReader):
+class Describer(AffineReader):
+    """Writes the numbers of one part after another."""
+
     def __init__(self) -> None:
         super().__init__()
-        self._arrays: list[Floats] = []
+        self.parts: dict[str, list[Floats]] = {}
+        self.part, self.written = "", 0
 
-    def describe(self, terms: Iterable[Any]) -> Floats:
-        self._arrays, tables = [], len(self.columns.tables)
+    def begin(self, part: str, *heading: float) -> None:
+        self.parts[part] = [np.array(heading, dtype=float)]
+        self.part, self.written = part, len(heading)
+
+    def write(self, arrays: Iterable[Floats]) -> None:
+        self.parts[self.part].append(encoded(arrays))
+        self.written += len(self.parts[self.part][-1])
+
+    def describe(self, terms: Iterable[Any]) -> None:
+        tables = len(self.columns.tables)
         with np.errstate(all="ignore"):
             for term in terms:
-                self._note(term)
-        return _numbers(self._arrays + list(self.columns.tables.values())[tables:])
+                self.note(term)
+        self.write(list(self.columns.tables.values())[tables:])
 
     def leaf(self, node: cp.Expression) -> Form:
         if not node.args:
             return super().leaf(node)
         for constraint in node.args:  # an indicator
-            self._note(constraint)
+            self.note(constraint)
         return self.columns.variable(Kind.LATE, node.shape)
 
     def nonlinear(self, atom: Atom, args: list[Form]) -> Form:
-        # Points of several sizes tell apart atoms that agree on part of their domain.
-        symmetric = needs_symmetry(atom)
-        unit = [_patternless(arg.shape, i, symmetric) for i, arg in enumerate(atom.args)]
-        for size in (4e-6, 0.4, 4.0, 4e3, 4e8, 4e14, -4.0, -4e8):
-            try:
-                self._arrays.append(apply(atom, *(size * entries for entries in unit)).ravel())
-            except (ValueError, TypeError, ArithmeticError, np.linalg.LinAlgError):
-                self._arrays.append(np.full(1, np.nan))
-        # What is solved is a rational exponent near the one that these values come from.
-        if error := round(float(getattr(atom, "approx_error", None) or 0), 12):
-            self._arrays.append(np.array([error]))
-        outside = [self.read(setting) for setting in settings(atom) if setting.parameters()]
-        self._arrays += [form.flat().data for form in args + outside]
+        values = [probed(lambda *point: apply(atom, *point), point) for point in probes(atom)]
+        self.write([*values, *exponent_error(stated_error(atom)), *self.arguments(atom, args)])
         return self.columns.variable(Kind.LATE, atom.shape)
 
-    def _note(self, term: Any) -> None:
-        if isinstance(term, cp.Constraint):
-            name = type(term).__name__.encode()
-            self._arrays.append(np.frombuffer(name, np.uint8).astype(float))
-            for arg in term.args:
-                # Leading axes of length 1 change nothing, and CVXPY's releases differ in them.
-                shape = np.array(list(dropwhile(lambda length: length == 1, arg.shape)), float)
-                self._arrays += [self.read(arg).flat().data, shape]
-            for extra in (term.get_data() or [])[:-1]:
-                value = extra.value if isinstance(extra, cp.Expression) else extra
-                self._arrays.append(np.asarray(value, dtype=float).ravel())
-        else:
-            self._arrays.append(self.read(term).flat().data)
+    def arguments(self, atom: Atom, args: list[Form]) -> list[Floats]:
+        outside = [self.read(setting) for setting in settings(atom) if setting.parameters()]
+        return [form.flat().data for form in args + outside]
+
+    def note(self, term: Any) -> None:
+        if not isinstance(term, cp.Constraint):
+            self.write([self.read(term).flat().data])
+            return
+        self.write([letters(type(term).__name__)])
+        for arg in term.args:
+            # Leading axes of length 1 change nothing, and CVXPY's releases differ in them.
+            shape = np.array(list(dropwhile(lambda length: length == 1, arg.shape)), float)
+            self.write([self.read(arg).flat().data, shape])
+        self.write(constraint_settings(term))
 
 
-def _patternless(shape: tuple[int, ...], salt: int, symmetric: bool) -> Floats:
-    count = int(np.prod(shape))
-    entries = (0.1 + (np.arange(1 + salt, 1 + salt + count) ** 2 * 0.6180339887) % 0.9).reshape(
-        shape
-    )
+def constraint_settings(constraint: cp.Constraint) -> list[Floats]:
+    """Return what a constraint holds beside its arguments, as a cone's axis or exponent."""
+    extras = (constraint.get_data() or [])[:-1]
+    values = [extra.value if isinstance(extra, cp.Expression) else extra for extra in extras]
+    return [np.asarray(value, dtype=float).ravel() for value in values]
+
+
+def probes(atom: Atom) -> list[list[Floats]]:
+    """Return the fixed points at which an atom is known, each with an array per argument."""
+    unit = [patternless(arg.shape, i, needs_symmetry(atom)) for i, arg in enumerate(atom.args)]
+    return [[size * entries for entries in unit] for size in SIZES]
+
+
+def probed(function: Callable[..., Floats], point: list[Floats]) -> Floats:
+    try:
+        return function(*point).ravel()
+    except (ValueError, TypeError, ArithmeticError, np.linalg.LinAlgError):
+        return np.full(1, np.nan)
+
+
+def exponent_error(error: float) -> list[Floats]:
+    """What is solved is a rational exponent near the one that an atom's values come from."""
+    return [np.array([round(error, 12)])] if round(error, 12) else []
+
+
+def patternless(shape: tuple[int, ...], salt: int, symmetric: bool = False) -> Floats:
+    """Return numbers between 0.1 and 1, or a positive definite matrix made of them."""
+    places = np.arange(1 + salt, 1 + salt + int(np.prod(shape)))
+    entries = (0.1 + (places**2 * 0.6180339887) % 0.9).reshape(shape)
     if symmetric and len(shape) == 2 and shape[0] == shape[1]:
         return entries @ entries.T + np.eye(shape[0])
     return entries
 
 
-def _groups(trace: Trace) -> tuple[dict, ...]:
-    return trace.states, trace.actions, trace.recourse
+def letters(text: str) -> Floats:
+    return np.frombuffer(text.encode(), np.uint8).astype(float)
 
 
-def _numbers(arrays: Iterable[Floats]) -> Floats:
+def encoded(arrays: Iterable[Floats]) -> Floats:
     """Return each array's shape, the places of its non-zero entries, and those entries."""
     parts = [np.empty(0)]
     for array in arrays:

@@ -12,7 +12,7 @@ from ace_gym._model.domain import ROUNDING, Domain
 from ace_gym._model.layout import Layout
 from ace_gym._model.noise import Grid, split
 from ace_gym._model.program import Program
-from ace_gym._model.signature import Signature, signature
+from ace_gym._model.signature import Describer, Signature, signature
 
 
 class StageModel:
@@ -43,14 +43,11 @@ class StageModel:
         self.hidden_chances = np.tile(
             self.hidden.chances, (self.modes // len(self.hidden.chances), 1)
         )
-        self.program = compile_stage(recipe, self._grid())
+        self.program = compile_stage(recipe, Grid.of_stage(self.noises))
 
     @cached_property
     def signature(self) -> Signature:
-        return signature(self.recipe, self.seen, self.hidden, self._grid())
-
-    def _grid(self) -> Grid:
-        return Grid.of(self.seen, self.hidden, np.arange(self.modes).repeat(self.observed))
+        return signature(self.recipe, Describer())
 
     def match_seen(self, values: Floats, modes: Ints, spans: Floats | float = 1e-300) -> Ints:
         """Return each row's place in `seen`, allowing for float32, or -1 for an unlisted one.
