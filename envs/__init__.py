@@ -9,9 +9,10 @@ from typing import Any
 
 from ace_gym._arrays import Floats, Ints
 from ace_gym._gym import shipped as _shipped
+from ace_gym._gym.closed_forms import check_dynamics
 from ace_gym._gym.task import TaskEnv
 
-__all__ = ["Floats", "Ints", "TaskEnv"]
+__all__ = ["Floats", "Ints", "TaskEnv", "check_dynamics"]
 __all__ += _shipped.SUMMARIES
 
 

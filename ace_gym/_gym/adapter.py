@@ -62,7 +62,7 @@ class AdaptedEnv(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._to_state, self._to_action = to_state, to_action
         self._mechanics = Mechanics(problem, max_episode_steps=max_episode_steps)
         self.observation_space, self.action_space = self._mechanics.codec.spaces()
-        self._running = False
+        self._running, self._t = False, 0
 
     @property
     def problem(self) -> "Problem":

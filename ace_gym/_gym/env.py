@@ -15,6 +15,7 @@ from ace_gym._gym.episode import Episode
 from ace_gym._gym.inputs import NoEpisodeError, read_options, read_problem
 from ace_gym._gym.mechanics import Mechanics
 from ace_gym._gym.picture import plain_picture
+from ace_gym._gym.precision import warn_if_coarse, warn_of_infinite_cost
 from ace_gym._gym.rows import RowEncoder, RowStage
 from ace_gym._gym.spec import WritableSpec, labelled_problem
 from ace_gym._gym.text import describe
@@ -69,6 +70,7 @@ class ProblemEnv(gym.Env[NDArray[Any], NDArray[Any]]):
             )
         self.render_mode = render_mode
         self._mechanics = world = Mechanics(problem, self._system, max_episode_steps, dead_end_cost)
+        warn_if_coarse(problem)
         if world.endless:
             self.max_episode_steps = world.steps
         self._encoder = RowEncoder(world.codec)
@@ -134,6 +136,8 @@ class ProblemEnv(gym.Env[NDArray[Any], NDArray[Any]]):
 
         self._step, self._states = step + 1, move.states
         reward = 0.0 - move.costs.item() * world.weight(step)
+        if reward == -np.inf:
+            warn_of_infinite_cost(self._t)
         dead, last = move.dead_ends is not None, self._step == self._paths.steps
         terminated = dead or (last and not world.endless)
         truncated = bool(move.truncations) or (last and not terminated)

@@ -20,8 +20,7 @@ class Episode:
         self.length = length  # the steps of the whole episode
         self.states: list[dict[str, Any]] = [deepcopy(info["state"])]
         self.observed: dict[str, Any] = deepcopy(info["observed"])
-        self.played: list[dict[str, Any]] = []  # each stage's actions and noise
-        self.recourse: list[dict[str, Any]] = []
+        self.played: list[dict[str, Any]] = []  # each stage's actions, noise and recourse
         self.rewards: list[float] = []
         self.truncation: str | None = None
         self.dead_end = False
@@ -36,8 +35,7 @@ class Episode:
         self.states.append(info["state"])
         over = self.t + 1 == self.length and not self.endless
         self.observed = {} if over else info["observed"]
-        self.played.append(info["action"] | info["noise"])
-        self.recourse.append(info["recourse"])
+        self.played.append(info["action"] | info["noise"] | info["recourse"])
         self.rewards.append(reward)
         self.truncation = info.get("truncation")
         self.dead_end = bool(info.get("dead_end"))
@@ -45,8 +43,6 @@ class Episode:
     def series(self, name: str) -> Floats:
         """Return a quantity as (stages, entries), with NaN where a stage does not have it."""
         rows = self.states if name in self.states[0] else [*self.played]
-        if any(name in row for row in self.recourse):
-            rows = self.recourse
         if name in self.observed:
             rows.append(self.observed)
         size = max((np.size(row[name]) for row in rows if name in row), default=0)

@@ -46,7 +46,7 @@ class Picture(NamedTuple):
 
 
 def curves(episode: Episode, name: str, labels: Sequence[str] | None = None) -> list[Curve]:
-    """Return a curve for each entry of a state, action or noise."""
+    """Return a curve for each entry of a state, action, noise or recourse."""
     series = episode.series(name).T
     if labels is None:
         labels = [name] if len(series) == 1 else [f"{name}[{i}]" for i in range(len(series))]
@@ -76,6 +76,7 @@ def plain_picture(episode: Episode) -> Picture:
         "state": layout.shapes,
         "action": stages[0].actions.shapes,
         "noise": {noise.name: () for stage in dict.fromkeys(stages) for noise in stage.noises},
+        "recourse": {name: () for stage in dict.fromkeys(stages) for name in stage.recourse.shapes},
     }
     panels = [
         Panel(kind, [curve for name in names for curve in curves(episode, name)])

@@ -17,6 +17,7 @@ from ace_gym._gym.codec import Scaled
 from ace_gym._gym.env import ProblemEnv, mechanics, scaled_action, show
 from ace_gym._gym.episode import Episode
 from ace_gym._gym.inputs import NoEpisodeError, read_actions, read_options, read_problem
+from ace_gym._gym.precision import warn_of_infinite_cost
 from ace_gym._gym.vector_info import Rows, VectorInfo
 
 if TYPE_CHECKING:
@@ -67,7 +68,7 @@ class ProblemVectorEnv(VectorEnv):
             )
         self._env = env
         self._mechanics = world = deepcopy(mechanics(env))
-        self.num_envs = count = _read_count(num_envs, world)
+        self.num_envs = count = read_count(num_envs, world)
         self.autoreset_mode = _read_autoreset(autoreset_mode)
         self.metadata = {**env.metadata, "autoreset_mode": self.autoreset_mode}
         self.render_mode = env.render_mode
@@ -238,6 +239,8 @@ class ProblemVectorEnv(VectorEnv):
         if world.dead_end_cost is not None:
             dead = np.zeros(len(modes), dtype=bool) if move.dead_ends is None else move.dead_ends
             info.add(rows, {"dead_end": dead})
+        if move.costs.max() == np.inf:
+            warn_of_infinite_cost(t)
         return 0.0 - move.costs * world.weight(step)
 
     def _arrive(self, t: int, rows: Rows, info: VectorInfo) -> None:
@@ -265,7 +268,7 @@ def _zeros(layout: "Layout", count: int) -> dict[str, Floats]:
     return {name: np.zeros((count, *shape)) for name, shape in layout.shapes.items()}
 
 
-def _read_count(count: object, world: "Mechanics") -> int:
+def read_count(count: object, world: "Mechanics") -> int:
     if not isinstance(count, int | np.integer) or isinstance(count, bool) or count < 1:
         raise ModelError(f"num_envs must be a whole number of at least 1: got {count!r}.")
     remedy = "Play the episodes in several batches."
