@@ -14,7 +14,10 @@ from ace_gym._arrays import Bools, Floats, Ints
 from ace_gym._envelopes.envelopes import MARGINAL, Envelopes, extended
 from ace_gym._envelopes.polytope import Polytope
 from ace_gym._errors import SolverError
-from ace_gym._kernel.bellman import UPPER, VALUE
+from ace_gym._kernel import kernels
+from ace_gym._kernel.bellman import INTERCEPT, STATUS, UPPER, VALUE
+from ace_gym._kernel.passes import average_states
+from ace_gym._kernel.types import SOLVED
 from ace_gym._model.domain import Domain
 from ace_gym._model.problem import Problem, compiled
 from ace_gym._model.program import Program
@@ -58,6 +61,10 @@ class CostToGo:
     `lower`, `upper`, `expected`, `bounds` and `solve` add the floor back.
     """
 
+    compiles = (
+        True  # whether compiled passes may call the solvers' kernels in place of `solve_rest`
+    )
+
     def __init__(self, problem: Problem, store: Store, fast: bool, threads: int) -> None:
         self.problem, self.store, self.fast, self.threads = problem, store, fast, threads
         model = compiled(problem)
@@ -68,6 +75,7 @@ class CostToGo:
         self.starts = Starts.of(states, model.start_probabilities, model.first_modes)
         self.start = states[model.start_probabilities.argmax()]  # the likeliest
         self._solvers: dict[object, BellmanSolver] = {}
+        self._initial: tuple[int, Bounds] | None = None  # at a revision of stage 0
         self._polytopes: dict[Domain, Polytope] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -163,7 +171,9 @@ class CostToGo:
         return self.mean_bounds(t, Starts(state[None], np.array([mode]), np.ones(1)))
 
     def initial_bounds(self) -> Bounds:
-        return self.mean_bounds(0, self.starts)
+        if self._initial is None or self._initial[0] != self.store.revisions[0]:
+            self._initial = self.store.revisions[0], self.mean_bounds(0, self.starts)
+        return self._initial[1]
 
     def mean_bounds(self, t: int, at: Starts) -> Bounds:
         lower, upper = (float(f(t, *at[:2]) @ at.chances) for f in (self.lower, self.upper))
@@ -247,25 +257,12 @@ class CostToGo:
         assert ahead is None or ahead.cuts.counts.all()
         options = {"upper_sweeps": 0 if ahead is None else sweeps, "poll": poll, "strict": strict}
         solved = self.solve_rest(t, states, modes, spread=True, **options)
-        chances = self.stages[t].observed_chances[modes]
-        uppers = solved.values
-        if ahead is not None:
-            # The paper's sum: the next stage's lower envelope is within its error of the truth.
-            error = np.inf if ahead.retired.counts.any() else ahead.error
-            uppers = np.minimum(solved.uppers, solved.values + self.problem.discount * error)
-        feasible = solved.all_feasible
-        return Backup(
-            feasible,
-            mean(solved.values, chances),
-            mean(uppers, chances),
-            mean(solved.cuts, chances[..., None]),
-            deepest_fences(solved, states) if not feasible.all() else np.empty((0, 0)),
-        )
-
-
-def mean(values: Floats, chances: Floats) -> Floats:
-    """Average over axis 1. What has no chance counts for nothing, even if it is infinite."""
-    return (np.where(chances > 0, values, 0) * chances).sum(axis=1)
+        error = 0.0 if ahead is None else self.problem.discount * ahead.scanned_error
+        means = np.empty((len(states), INTERCEPT + 1 + states.shape[1]))
+        kernels(average_states, solved.table, self.stages[t].observed_chances[modes], error, means)
+        feasible = means[:, STATUS] == SOLVED
+        fences = np.empty((0, 0)) if feasible.all() else deepest_fences(solved, states)
+        return Backup(feasible, means[:, VALUE], means[:, UPPER], means[:, INTERCEPT:], fences)
 
 
 def by_mode(envelope: Callable[[int, Floats], Floats], states: Floats, modes: Ints) -> Floats:

@@ -7,6 +7,7 @@ from ace_gym._agent.run import Run
 from ace_gym._arrays import Bools, Floats, Ints
 from ace_gym._envelopes.envelopes import MARGINAL
 from ace_gym._errors import AceError, InfeasibleError, SolverError
+from ace_gym._model.outgrown import outgrown
 from ace_gym._solvers import diagnosis
 from ace_gym._solvers.bellman import BellmanSolver, Solved
 from ace_gym._solvers.projection import into_polytope, nearest_point
@@ -81,7 +82,13 @@ def infeasible(value: CostToGo, t: int, state: Floats, mode: int) -> AceError:
         solver = BellmanSolver(stage.program, value.fast)
         if (seen := _failing(solver, _relaxed(value, t, np.inf), state, mode, stage.observed)) >= 0:
             error = diagnosis.infeasible(
-                stage, t, stage.program, state, seen, stage.seen.values[seen]
+                stage,
+                t,
+                stage.program,
+                state,
+                seen,
+                stage.seen.values[seen],
+                outgrown(value.problem),
             )
             if not step:
                 return error

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ace_gym._agent import dead_ends
+from ace_gym._agent import passes
 from ace_gym._agent.cost_to_go import absorb
+from ace_gym._agent.dead_ends import infeasible
 from ace_gym._agent.run import Run
 from ace_gym._arrays import Floats
 from ace_gym._envelopes.envelopes import Envelopes
@@ -19,13 +20,18 @@ def first_cuts(run: Run) -> None:
         return
     if value.endless and not value.store.ready[0]:
         _limit_from_below(run)
-    for t in reversed(range(len(value.stages))):
-        if value.store.ready[t]:
-            continue
-        run.report(f"opening stage {t}")
-        with value.store.editing(t) as envelopes:
+    run.report("opening")
+    run.effort, like = 0, {stage.domain: t for t, stage in enumerate(value.stages)}
+    guesses = {domain: guess(run, t) for domain, t in like.items()}
+    passes.backward(run, np.array([[guesses[s.domain]] for s in value.stages]), slowly=_open)
+
+
+def _open(run: Run, t: int, states: Floats, tolerance: float) -> int:
+    added = passes.improve(run, t, states)
+    if not run.value.store.ready[t]:
+        with run.value.store.editing(t) as envelopes:
             open_stage(run, t, envelopes)
-    dead_ends.check_starts(value)
+    return added
 
 
 def open_stage(run: Run, t: int, envelopes: Envelopes) -> None:
@@ -36,10 +42,20 @@ def open_stage(run: Run, t: int, envelopes: Envelopes) -> None:
     absorb(envelopes, states, modes, run.value.backup(t, states, modes, 0, run.poll), points=False)
     for mode in np.flatnonzero(envelopes.cuts.counts == 0).tolist():
         if (level := level_cut(run, t, mode)) is None:
+            if _comes(run, t, mode):
+                raise infeasible(run.value, t, states[0], mode)
             envelopes.add_fences(mode, states[:1], np.eye(1, states.shape[1] + 1))
         # With no feasible state the cost-to-go is infinite, so any cut is below it.
         cut = np.zeros(states.shape[1] + 1) if level is None else level[0]
         envelopes.add_cuts(mode, states[:1], cut[None])
+
+
+def _comes(run: Run, t: int, mode: int) -> bool:
+    """Whether a mode can occur the first time that stage t does."""
+    possible = compiled(run.value.problem).first_modes > 0
+    for stage in run.value.stages[:t]:
+        possible = possible @ stage.transition > 0
+    return bool(possible[mode])
 
 
 def guess(run: Run, t: int) -> Floats:

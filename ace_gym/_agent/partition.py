@@ -119,10 +119,8 @@ def _around_dead_ends(
 
 def _inherited_error(run: Run, t: int) -> float:
     value, following = run.value, run.value.following(t)
-    if following is None:
-        return 0.0
-    ahead = value.store[following]
-    return np.inf if ahead.retired.counts.any() else value.problem.discount * ahead.error
+    ahead = 0.0 if following is None else value.store[following].scanned_error
+    return value.problem.discount * ahead
 
 
 def _partition_endless(run: Run, tolerance: float, budget: int, rule: Rule) -> Status:
@@ -130,6 +128,7 @@ def _partition_endless(run: Run, tolerance: float, budget: int, rule: Rule) -> S
     that error in every stage would make them: `tolerance / (1 - discount)`."""
     value, wanted = run.value, tolerance / (1 - run.value.problem.discount)
     first_cuts(run)
+    run.effort = 1
     if not all(value.store.cornered):
         endless.start_upper(run, coarse=False)
     error = _measure(run)

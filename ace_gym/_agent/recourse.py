@@ -9,7 +9,6 @@ from collections import defaultdict
 
 import numpy as np
 
-from ace_gym._agent.cost_to_go import mean as weighted
 from ace_gym._agent.run import Run
 from ace_gym._arrays import Floats
 from ace_gym._errors import AceError
@@ -75,7 +74,7 @@ def _compare(run: Run, t: int, simulator: StageSimulator) -> str | None:
     ends = stage.next_domain.scaled(reached), solved.reached[good].reshape(reached.shape)
 
     def mean(values: Floats) -> Floats:
-        return weighted(values.reshape(-1, hidden.count), chances)
+        return (np.where(chances > 0, values.reshape(chances.shape), 0) * chances).sum(axis=1)
 
     best = solved.values[good, 0]
     theirs, ours = (mean(value.expectation(value.scanned, t, end, modes)) for end in ends)

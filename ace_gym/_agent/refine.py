@@ -82,6 +82,7 @@ def refine_at(run: Run, codec: Codec, observations: Floats) -> Status:
         for start in range(0, len(distinct), schedule.OBSERVATIONS_AT_ONCE):
             run.report(f"solving stage {t}", done / len(states))
             passes.improve(run, t, distinct[start : start + schedule.OBSERVATIONS_AT_ONCE])
+            passes.tidy(run)
         done += int((times == t).sum())
     dead_ends.check_starts(value)
     return Status.BUDGET

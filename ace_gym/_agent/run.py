@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ace_gym._agent.cost_to_go import CostToGo
+from ace_gym._agent.loops import Loops
 from ace_gym._agent.results import Bounds, Round, Status
 from ace_gym._arrays import Floats
 
@@ -55,6 +56,7 @@ class Run:
         show: Callable[[str, float | None], None] | None = None,
     ) -> None:
         self.value, self.memory, self.time_limit = value, memory, time_limit
+        self.loops = Loops(value)
         self._on_round, self._show = on_round, show
         self._started = time.perf_counter()
         self._earlier = memory.history[-1].time if memory.history else 0.0
@@ -64,7 +66,7 @@ class Run:
     def over(self, value: CostToGo) -> "Run":
         """Return a run on other envelopes, with the same clock."""
         other = copy(self)
-        other.value = value
+        other.value, other.loops = value, Loops(value)
         return other
 
     @property

@@ -52,9 +52,10 @@ PLAIN_BISECTIONS = 10  # where solves are slow
 RECENT_REGRETS = 16  # episodes behind the running estimate, at least
 LEAST_REGRETS = 8  # before it is believed
 RECENT_SHARE = 1 / 8  # and at most this share of all, since older policies were worse
-SIMULATED = 256  # episodes behind an estimated gap, unless it is clear sooner
-SIMULATED_BATCH = 32
-LEAST_SIMULATED = 64
+SIMULATED_BATCH = 32  # episodes
+SHORTEST_BATCH = 8  # of long, endless episodes, each of which averages much noise by itself
+BATCH_STEPS = 2_048  # so many steps of those make a batch
+LEAST_BATCHES, MOST_BATCHES = 2, 8  # behind an estimated gap: the fewest, if the case is clear
 CLEAR = 4  # standard errors that settle the question early
 CONFIDENT = 2  # standard errors added to the final estimate
 IDLE = 64  # episodes that add nothing, before training has stalled
@@ -140,6 +141,11 @@ def path_length(value: CostToGo, done: float = math.inf) -> int:
     whole = math.log(TAIL) / math.log(value.problem.discount)
     grown = FIRST_PATH * (1 + done / EPISODES_PER_LONGER_PATH)
     return period * math.ceil(min(whole, grown) / period)
+
+
+def simulated_batch(value: CostToGo) -> int:
+    count = BATCH_STEPS // path_length(value) if value.endless else SIMULATED_BATCH
+    return min(max(count, SHORTEST_BATCH), SIMULATED_BATCH)
 
 
 def outcomes_per_episode(value: CostToGo) -> int:

@@ -83,7 +83,7 @@ class Judge:
         return fenced and not np.isfinite(self._play()).all()
 
     def _play(self) -> Floats:
-        count = schedule.SIMULATED_BATCH
+        count = schedule.simulated_batch(self._run.value)
         return passes.forward(self._run, Mix(count, 0, count, self._length)).regrets
 
     @property
@@ -93,7 +93,7 @@ class Judge:
     def _simulate(self, lower: float, played: int) -> Bounds:
         """Play fresh episodes. Return the lower bound and the policy's cost plus some errors."""
         self._run.report("simulating")
-        regrets = np.empty(0)
+        regrets, batch = np.empty(0), schedule.simulated_batch(self._run.value)
         while True:
             regrets = np.concatenate([regrets, self._play()])
             self._next_simulation = played + max(len(regrets), played // 8)
@@ -103,9 +103,14 @@ class Judge:
             error = float(regrets.std(ddof=1)) / math.sqrt(len(regrets))
             low, high = (max(cost + k * error, lower) for k in (-1, schedule.CLEAR))
             clear = (
-                len(regrets) >= schedule.LEAST_SIMULATED and Bounds(lower, high).gap <= self._gap
+                len(regrets) >= schedule.LEAST_BATCHES * batch
+                and Bounds(lower, high).gap <= self._gap
             )
-            if clear or Bounds(lower, low).gap > self._gap or len(regrets) >= schedule.SIMULATED:
+            if (
+                clear
+                or Bounds(lower, low).gap > self._gap
+                or len(regrets) >= schedule.MOST_BATCHES * batch
+            ):
                 return Bounds(lower, cost + schedule.CONFIDENT * error)
 
 

@@ -14,6 +14,7 @@ from ace_gym._agent import container, records
 from ace_gym._agent.records import Floors
 from ace_gym._curvature.floors import find_floors
 from ace_gym._envelopes.envelopes import Envelopes
+from ace_gym._envelopes.pruning import is_due
 from ace_gym._errors import DataError, ModelError
 from ace_gym._files import clear_drafts
 from ace_gym._model.problem import Problem, compiled
@@ -60,6 +61,7 @@ class Store:
         self.ready = [False] * count  # whether every mode has a cut
         self.cornered = [False] * count
         self.fenced = [False] * count
+        self.overgrown = [False] * count  # whether pruning is due
 
     def drop_floors(self) -> None:
         """Do without floors, which is possible while there are no cuts."""
@@ -91,6 +93,7 @@ class Store:
         self.cut_counts[t] = sum(counts) + sum(envelopes.retired.counts.tolist())
         self.ready[t], self.cornered[t] = all(counts), envelopes.cornered
         self.fenced[t] = any(envelopes.fences.counts.tolist())
+        self.overgrown[t] = is_due(envelopes)
 
     @contextmanager
     def editing(self, t: int) -> Iterator[Envelopes]:

@@ -60,6 +60,11 @@ class Envelopes:
         """The largest slope of any cut so far."""
         return float(self.steepest[0])
 
+    @property
+    def scanned_error(self) -> float:
+        """The most that the cuts which solves scan are off."""
+        return np.inf if any(self.retired.counts.tolist()) else self.error
+
     def every_cut(self, mode: int) -> Floats:
         if not self.retired.counts[mode]:
             return self.cuts.of(mode)
@@ -89,14 +94,14 @@ class Envelopes:
 
         Stop once the mode has `most`, and return how many were kept.
         """
-        self.make_room(mode, len(cuts))
+        self.make_room(len(cuts), 0)
         before, given = int(self.cuts.counts[mode]), map(np.ascontiguousarray, (states, cuts))
         kernels(append_cuts, *self.cuts, *self.origins, self.steepest, mode, *given, gain, most)
         return int(self.cuts.counts[mode]) - before
 
     def add_points(self, mode: int, states: Floats, values: Floats) -> int:
         """Keep the points that lie below the upper envelope, and return how many there were."""
-        self.points, before = with_room(self.points, mode, len(values)), self.points.counts[mode]
+        self.points, before = with_room(self.points, len(values)), self.points.counts[mode]
         kernels(append_points, *self.points, mode, *map(np.ascontiguousarray, (states, values)))
         return int(self.points.counts[mode] - before)
 
@@ -110,10 +115,10 @@ class Envelopes:
                 self.fences = extended(self.fences, mode, fence[None])
         return int(self.fences.counts[mode]) - before
 
-    def make_room(self, mode: int, cuts: int) -> None:
-        self.cuts, self.origins = (
-            with_room(each, mode, cuts) for each in (self.cuts, self.origins)
-        )
+    def make_room(self, cuts: int, points: int) -> None:
+        """Let every mode take so many more, without a table being replaced."""
+        self.cuts, self.origins = with_room(self.cuts, cuts), with_room(self.origins, cuts)
+        self.points = with_room(self.points, points)
 
     def lower_points(self, mode: int, part: slice, values: Floats) -> None:
         """Lower the values of points that are already there."""
@@ -128,18 +133,18 @@ class Envelopes:
         self.pinned = self.cuts.counts.copy()
 
 
-def with_room(table: Table, mode: int, more: int) -> Table:
+def with_room(table: Table, more: int) -> Table:
     """Return the table if it can take more rows, or else a larger copy."""
-    wanted = table.counts[mode] + more
+    wanted = max(table.counts.tolist()) + more
     if wanted <= table.data.shape[2]:
         return table
-    data = np.zeros((*table.data.shape[:2], int(1.5 * wanted) + 8))
+    data = np.zeros((*table.data.shape[:2], int(1.5 * wanted) + 24))
     data[:, :, : table.data.shape[2]] = table.data
     return Table(data, table.counts.copy())
 
 
 def extended(table: Table, mode: int, rows: Floats) -> Table:
-    data, counts = table = with_room(table, mode, len(rows))
+    data, counts = table = with_room(table, len(rows))
     data[mode, :, counts[mode] : counts[mode] + len(rows)] = rows.T
     counts[mode] += len(rows)
     return table

@@ -41,7 +41,7 @@ def prune(
 
 
 def _size(envelopes: Envelopes) -> int:
-    return int(envelopes.cuts.counts.sum() + envelopes.points.counts.sum())
+    return sum(envelopes.cuts.counts.tolist()) + sum(envelopes.points.counts.tolist())
 
 
 def _drop_high_points(envelopes: Envelopes, mode: int, poll: Callable[[], None]) -> None:

@@ -38,7 +38,13 @@ def is_feasible(
 
 
 def infeasible(
-    stage: StageModel, t: int, program: Program, state: Floats, seen: int, values: Floats
+    stage: StageModel,
+    t: int,
+    program: Program,
+    state: Floats,
+    seen: int,
+    values: Floats,
+    advice: str | None = None,
 ) -> InfeasibleError:
     """Name a smallest set of constraints that clash. `values` are the seen noise's."""
     where = _where(stage, state, values)
@@ -59,7 +65,9 @@ def infeasible(
         rows = program.origin == place
         if (keep & rows).any() and is_feasible(program, state, seen, outcomes, keep & ~rows):
             named = isinstance(source, str) or (program.role[rows] != Role.DOMAIN).all()
-            clash.append(show(source) if named else f"{show(source)} for the next state")
+            text = show(source) if named else f"{show(source)} for the next state"
+            name = program.names[place] if program.names else None
+            clash.append(text if name is None else f"'{name}' ({text})")
         else:
             keep = keep & ~rows
     for name, columns, text in _declared_bounds(stage, program):
@@ -70,12 +78,10 @@ def infeasible(
             clash.append(f"the bounds of '{name}' ({text})")
         else:
             program = relaxed
-    names = ", ".join(f"'{name}'" for name in stage.states.shapes)
     return InfeasibleError(
         f"Stage {t} has no feasible action at {where}.\n"
         f"These constraints clash: {'; '.join(clash)}.\n"
-        f"Add a penalised slack, or narrow the bounds of {names} in this stage "
-        "so that earlier stages steer clear of such states."
+        f"{advice or 'Loosen one of them, or add a penalised slack.'}"
     )
 
 
@@ -88,7 +94,7 @@ def unbounded(
     conic = extensive.conic(program.cost + program.terminal)
     fix(conic, program.columns(Kind.STATE), state)
     conic.divide_cost(abs(conic.cost[1:]).max() or 1.0)
-    if _solves(conic) or not stage.recourse.size:
+    if _solution(conic) is not None or not stage.recourse.size:
         return SolverError(
             f"Stage {t} could not be solved at {where}: its numbers differ by too many powers of "
             "ten. Rescale the model, or lower its largest penalty."
@@ -100,7 +106,8 @@ def unbounded(
         own = extensive.columns(marked) > 0
         low, high = (np.where(own, s.clip(-_FAR, _FAR), s) for s in (conic.low, conic.high))
         walled = replace(conic, low=low, high=high)
-        if name in stage.recourse.shapes and _solves(walled):
+        found = _solution(walled) if name in stage.recourse.shapes else None
+        if found is not None and abs(found[own]).max(initial=0) > 0.99 * _FAR:
             culprits.append(name)
     names = ", ".join(f"'{name}'" for name in culprits or stage.recourse.shapes)
     return ModelError(
@@ -109,12 +116,11 @@ def unbounded(
     )
 
 
-def _solves(conic: backends.Conic) -> bool:
+def _solution(conic: backends.Conic) -> Floats | None:
     try:
-        backends.solve(conic)
+        return backends.solve(conic).v
     except (backends.NoSolution, SolverError):
-        return False
-    return True
+        return None
 
 
 def _where(stage: StageModel, state: Floats, seen: Floats) -> str:
