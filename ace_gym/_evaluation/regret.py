@@ -9,13 +9,10 @@ import numpy as np
 
 from ace_gym._agent.agent import ACE, trained
 from ace_gym._arrays import Bools, Floats, Ints
-from ace_gym._errors import AceError
-from ace_gym._evaluation.lookahead import distinct_rows, one_step_ahead
+from ace_gym._evaluation.lookahead import one_step_ahead
+from ace_gym._evaluation.luck import luck
 from ace_gym._evaluation.reference import GapWarning, bounds_for_env, objection  # noqa: F401
 from ace_gym._policies.rollout import Model, Step
-from ace_gym._solvers.projection import into_polytope
-
-_SOLVES = 200_000  # whose results are held at once
 
 
 class Regret:
@@ -47,10 +44,15 @@ class Regret:
                 np.concatenate([getattr(step, name) for step in visits])
                 for name in ("running", "dead")
             )
-            batch = [np.concatenate([step[i] for step in visits])[running] for i in range(1, 5)]
-            found = np.zeros(len(running))
+            found, episodes = np.zeros(len(running)), np.flatnonzero(running) % count
+            states, modes, seen, actions = (
+                np.concatenate([getattr(step, name) for step in visits])[running]
+                for name in ("states", "modes", "seen", "actions")
+            )
             if running.any():
-                found[running] = self.terms(t, *batch, dead[running])
+                found[running] = self.terms(
+                    t, states, modes, seen, actions, dead[running], episodes
+                )
             terms[t::period] = found.reshape(len(visits), count)
         regrets = terms.T * world.problem.discount ** np.arange(len(steps))
         if not world.endless:
@@ -66,15 +68,26 @@ class Regret:
         seen: Floats,
         actions: Floats,
         dead: Bools | None = None,
+        episodes: Ints | None = None,
     ) -> Floats:
-        """Return undiscounted terms in stage `t`. `dead` rows paid the stated cost and ended."""
+        """Return undiscounted terms in stage `t`.
+
+        Args:
+            dead: The rows that paid the stated cost of a dead end, and ended.
+            episodes: The episode of each row, where some share one.
+        """
         alive = np.ones(len(states), dtype=bool) if dead is None else ~dead
         worth = np.full(len(states), self._world.dead_end_cost or 0.0)
         if alive.any():
             batch = states[alive], modes[alive], seen[alive], actions[alive]
             worth[alive] = one_step_ahead(self._world, t, *batch, [self._lower])[0]
+        stage = self._world.stages[t]
+        scaled = stage.domain.scaled(states)
+        if stage.observed > 1:
+            odd = (np.arange(len(states)) if episodes is None else episodes) % 2 == 1
+            worth -= luck(self._value, t, scaled, modes, stage.match_seen(seen, modes), odd)
         with np.errstate(invalid="ignore"):  # infinite at a dead end that has no stated cost
-            return worth - self._baseline(t, states, modes, seen)
+            return worth - self._lower(t, scaled, modes)
 
     def _tail(self, terms: Floats) -> Floats:
         """Return the discounted terms after the last step, if they go on as in the second half.
@@ -97,32 +110,3 @@ class Regret:
             if self._world.dead_end_cost is not None:
                 return np.where(dead, self._world.dead_end_cost, lower)
         return lower
-
-    def _baseline(self, t: int, states: Floats, modes: Ints, seen: Floats) -> Floats:
-        """Return L(state), plus the luck of the observed outcome, whose mean is zero."""
-        stage = self._world.stages[t]
-        first, copies = distinct_rows(states, modes)
-        scaled = stage.domain.scaled(states[first])
-        baseline = self._lower(t, scaled, modes[first])[copies]
-        if stage.observed == 1:
-            return baseline
-        outcomes = stage.match_seen(seen, modes) % stage.observed
-        size = max(1, _SOLVES // stage.observed)
-        for start in range(0, len(first), size):
-            luck = self._luck(t, scaled[start : start + size], modes[first[start : start + size]])
-            rows = np.flatnonzero((copies >= start) & (copies < start + size))
-            baseline[rows] += luck[copies[rows] - start, outcomes[rows]]
-        return baseline
-
-    def _luck(self, t: int, scaled: Floats, modes: Ints) -> Floats:
-        """Return each observed outcome's Bellman value, less the mean of all outcomes' values.
-
-        Whether it is used depends on the states alone, never on the outcome, so it adds no bias.
-        """
-        stage = self._world.stages[t]
-        try:
-            solved = self._value.solve(t, into_polytope(stage.domain, scaled), modes, strict=False)
-        except AceError:
-            return np.zeros((len(scaled), stage.observed))
-        values = np.where(solved.feasible.all(axis=1, keepdims=True), solved.values, 0.0)
-        return values - (values * stage.observed_chances[modes]).sum(axis=1, keepdims=True)

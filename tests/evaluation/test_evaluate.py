@@ -1,5 +1,7 @@
 """The estimate of the gap, against exact values."""
 
+from unittest import mock
+
 import cvxpy as cp
 import gymnasium as gym
 import numpy as np
@@ -46,6 +48,16 @@ def test_observed_noise_and_modes_add_little_variance():
     result = ace.evaluate(tank.rule, problem, reference=ace.ACE(problem, seed=0).partition(0.001))
     assert abs(result.expected_cost - tank.exact_rule_cost(4)) < 3 * result.gap_stderr
     assert (result.stderr / result.gap_stderr) ** 2 > 100
+
+
+def test_cuts_from_a_few_states_stand_in_where_solves_are_dear():
+    problem = tank.problem(5)
+    reference = ace.ACE(problem, seed=0, threads=1).partition(0.01)
+    with mock.patch("ace_gym._evaluation.luck._KERNEL_SOLVES", 16):
+        few = ace.evaluate(tank.rule, problem, 300, reference=reference)
+    every = ace.evaluate(tank.rule, problem, 300, reference=reference)
+    difference = few.regrets.sum(axis=1) - every.regrets.sum(axis=1)
+    assert abs(difference.mean()) < 4 * difference.std() / 300**0.5 < few.stderr
 
 
 def test_regret_is_found_in_the_stage_of_the_mistake(env, reference):
