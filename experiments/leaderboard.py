@@ -1,184 +1,134 @@
-"""The leaderboard: every shipped environment, with ACE, the model-based baselines and deep RL.
+"""The suite's published bounds and baselines, and the leaderboard page that shows them.
 
-    python -m experiments.leaderboard [--jobs N | --cluster ADDRESS]
+    python -m experiments.leaderboard [TIER_OR_TASK ...] [--steps N] [--again TIER_OR_TASK ...]
 
-Finished runs stay in build/leaderboard, and a second call skips them.
+Finished jobs stay in the work folder, with the trained models, and a second call skips them.
+Budgets count steps and never seconds: the RL agents' is --steps, and each task's in
+ace_gym/_suite/tasks.py is ACE's. Tasks that are not named keep their published rows.
 """
 
-import json
 import shutil
 import sys
 from argparse import ArgumentParser
-from typing import Any
+from pathlib import Path
 
-import gymnasium as gym
 from matplotlib import rc_context
-from matplotlib.figure import Figure
 
-import ace_gym as ace
-from ace_gym._jobs.benchmark_options import Plan
-from ace_gym._report import figures, summary
+from ace_gym._jobs.folder import Folder
+from ace_gym._jobs.schedule import Schedule
+from ace_gym._model.problem import compiled
+from ace_gym._report import overview_figures, style, summary
 from ace_gym._report.publish import run_benchmark
 from ace_gym._report.results import Results
-from experiments._report import DOCS, RESULTS, ROOT, machine, publish, table
+from ace_gym._report.scores import ranking
+from ace_gym._report.standings import Standing
+from ace_gym._suite import protocol, published
+from ace_gym._suite.tasks import suite
+from experiments._report import IMAGES, RESULTS, ROOT, machine, publish, table
 
-SEEDS, STEPS, TUNING_STEPS, EPISODES = 3, 300_000, 60_000, 1_000
-AGENTS = ("ace", "mpc", "myopic", "ppo", "sac", "td3", "random", "clairvoyant")
-OFF_POLICY = ("Inventory", "BatteryStation")
-ACE_STEPS = 10_000
-# The most steps for the agent that proves the bounds.
-REFERENCE_STEPS = {
-    "Inventory": 30_000,
-    "BatteryStation": 30_000,
-    "SupplyChain": 60_000,
-    "LostSales": 30_000,
-    "EnergyStorage": 30_000,
-    "HydroValley": 60_000,
-    "LinearQuadratic": 12_000,
-}
-WORK = ROOT / "build" / "leaderboard"
 PAGE = "docs/leaderboard.md"
+PUBLISHED = ROOT / "ace_gym" / "_suite" / "published.toml"
 
 
-def plans() -> list[Plan]:
-    found = []
-    for env, reference_steps in REFERENCE_STEPS.items():
-        agents = [a for a in AGENTS if env in OFF_POLICY or a not in ("sac", "td3")]
-        steps = (TUNING_STEPS, ACE_STEPS, reference_steps)
-        found.append(Plan.of(env, {}, agents, SEEDS, STEPS, EPISODES, *steps))
-    return found
-
-
-def headline(results: Results) -> str:
-    header, rows = summary.overview(results)
-    kept = [i for i, name in enumerate(header) if name != "Random"]
-    shown = table([header[i] for i in kept], ([row[i] for i in kept] for row in rows))
-    remarks = [remark for board in results.boards for remark in summary.remarks(board)]
-    words = (
-        "Expected cost above the proven lower bound, with half a 95% interval over "
-        f"{SEEDS} seeds and {EPISODES:,} episodes. PPO, SAC and TD3 trained for {STEPS:,} steps "
-        f"after equal tuning, and ACE for up to about {ACE_STEPS:,}. ACE, MPC and Myopic know "
-        "the model; the RL agents only sample it."
-    )
-    return f"{shown}\n\n{words} {' '.join(remarks) or 'No baseline beats ACE.'}"
-
-
-def details(results: Results) -> str:
-    parts = []
-    for board in results.boards:
-        rows = [summary.row(board, entry) for entry in summary.ranked(board)]
-        parts += [
-            f"### {board.plan.title}",
-            f"Optimal cost: {summary.optimum(board)}.",
-            table(summary.HEADER, rows),
-        ]
-    return "\n\n".join(parts)
-
-
-def budgets(results: Results) -> str:
+def tasks(standings: list[Standing]) -> str:
     rows = []
-    for board in results.boards:
-        proof = board.reference or {}
-        spent = f"{proof['steps']:,} ({proof['job_seconds']:.0f} s)"
-        chosen = [f"{title} {number}" for title, number in _chosen(board.entries).items()]
-        rows.append([board.plan.title, spent, ", ".join(chosen)])
-    header = ["Environment", "Steps for the bounds", "Candidates chosen"]
+    for each in standings:
+        task, problem = suite[each.title], suite[each.title].make().unwrapped.problem
+        stage, name = compiled(problem).stages[0], task.env_id.removeprefix("ace/")[:-3]
+        page = "".join(f"-{c.lower()}" if c.isupper() else c for c in name)[1:]
+        given = ", ".join(f"`{key}={value!r}`" for key, value in task.arguments.items())
+        stages = "no end" if compiled(problem).endless else problem.horizon
+        sizes = stage.states.size, stage.actions.size, stages
+        link = f"[{name}](environments/{page}.md) {given}".strip()
+        rows.append([each.title, task.tier, link, *sizes])
+    return table(["Task", "Tier", "Environment", "States", "Actions", "Stages"], rows)
+
+
+def bounds(standings: list[Standing]) -> str:
+    rows = []
+    for each in standings:
+        random = each.possible(each.row("random").cost)
+        others = map(summary.spell, (random, each.clairvoyant))
+        steps = f"{suite[each.title].reference_steps:,}"
+        rows.append([each.title, *summary.bounds(each), steps, *others])
+    header = ["Task", "Lower", "Upper", "Most steps", "Random play", "Clairvoyant bound"]
+    return table(header, rows)
+
+
+def gaps(standings: list[Standing]) -> str:
+    header, rows = summary.overview(standings)
+    kept = [i for i, name in enumerate(header) if i and name != "Random"]
+    cells = [[row[0], *(row[i].replace(" (", "<br>(") for i in kept)] for row in rows]
+    return table(["Task", *(header[i] for i in kept)], cells)
+
+
+def rivals(standings: list[Standing]) -> str:
+    found = [f"- {remark}" for each in standings for remark in summary.rivals(each)]
+    return "\n".join(found) or "No baseline costs less than ACE on any task."
+
+
+def draw(standings: list[Standing]) -> None:
+    """Random play is left out: it is far to the right of all, and in the table of bounds."""
+    looks = style.looks(row.title for each in standings for row in each.rows)
+    del looks["Random"]
+    with rc_context(style.STYLE | {"font.size": 10}):
+        overview_figures.gaps(standings, looks).savefig(IMAGES / "leaderboard.png", dpi=110)
+        overview_figures.profiles(ranking(standings), looks).savefig(
+            IMAGES / "profile.png", dpi=110
+        )
+
+
+def write_page(standings: list[Standing]) -> None:
+    draw(standings)
+    publish(PAGE, "ranking", table(*summary.ranks(standings)[0]))
+    for part in (tasks, bounds, gaps, rivals):
+        publish(PAGE, part.__name__, part(standings))
+
+
+def keep_report(results: Results, work: Path) -> None:
+    RESULTS.mkdir(exist_ok=True)
+    shutil.copyfile(work / "results.csv", RESULTS / "leaderboard.csv")
+    shutil.copyfile(work / "report.html", RESULTS / "leaderboard.html")
     names = ("stable-baselines3", "torch", "gymnasium")
     versions = ", ".join(f"{name} {' and '.join(results.versions[name])}" for name in names)
-    return (
-        f"{table(header, rows)}\n\nAll jobs took {results.seconds / 60:.0f} minutes of processor "
-        f"time, each on one thread. Machine: {machine()}; {versions}."
+    proofs = sum(board.reference["job_cpu_seconds"] for board in results.boards)
+    spent = (
+        f"All jobs took {results.seconds / 60:.0f} minutes of processor time, each on one thread, "
+        f"of which ACE's training took {proofs / 60:.0f}. Machine: {machine()}; {versions}."
     )
-
-
-def _chosen(entries: list[Any]) -> dict[str, int]:
-    costs = {e.title: [record["cost"] for record in e.tunings] for e in entries if e.tunings}
-    return {title: 1 + each.index(min(each)) for title, each in costs.items()}
-
-
-def draw(results: Results) -> None:
-    markers = {"ace": "o", "mpc": "s", "myopic": "X", "ppo": "D", "sac": "^", "td3": "v"}
-    with rc_context(figures.STYLE | {"font.size": 10}):
-        figure = Figure((9, 4.6), layout="constrained")
-        axes, values = figure.subplots(), [0.0]
-        handles: dict[str, Any] = {}
-        for y, board in enumerate(results.boards):
-            if board.upper is not None:
-                band = axes.barh(y, figures.band(board), 0.8, color=figures.BAND)
-                handles["The optimum is in here"] = band
-            axes.axhline(y + 0.5, color="#dddddd", linewidth=0.6)
-            for place, (agent, marker) in enumerate(markers.items()):
-                if entry := board.entry(agent):
-                    seeds = entry.gaps.mean(axis=1) * board.unit[0]
-                    gap = float(seeds.mean())
-                    handles[entry.title] = axes.errorbar(
-                        gap,
-                        y + (place - 2.5) * 0.13,
-                        xerr=[[abs(gap - seeds.min())], [abs(seeds.max() - gap)]],
-                        fmt=marker,
-                        color=figures.colour(board, entry),
-                        markersize=6,
-                        elinewidth=1,
-                    )
-                    values.append(gap)
-        figures.logarithmic(axes.xaxis, values, "{x:g}%")
-        axes.set_yticks(range(len(results.boards)), [b.plan.title for b in results.boards])
-        axes.set(ylim=(len(results.boards) - 0.5, -0.5))
-        axes.set_xlabel("Expected cost above the proven lower bound; lines span the seeds")
-        axes.grid(axis="y", visible=False)
-        figure.legend([*handles.values()], [*handles], loc="outside upper center", ncols=7)
-        (DOCS / "images").mkdir(exist_ok=True)
-        figure.savefig(DOCS / "images" / "leaderboard.png", dpi=130)
-
-
-def record(results: Results) -> None:
-    """Keep the table, the report, and the settings that each figure came from."""
-    RESULTS.mkdir(exist_ok=True)
-    shutil.copyfile(WORK / "results.csv", RESULTS / "leaderboard.csv")
-    shutil.copyfile(WORK / "report.html", RESULTS / "leaderboard.html")
-    settings = {
-        board.plan.env: {
-            "bounds": (board.reference or {})["settings"],
-            "runs": [run["settings"] for entry in board.entries for run in entry.runs],
-        }
-        for board in results.boards
-    }
-    kept = {"machine": machine(), "versions": results.versions, "environments": settings}
-    (RESULTS / "leaderboard.json").write_text(json.dumps(kept, indent=1) + "\n", "utf-8")
-
-
-def estimators() -> str:
-    """Estimate ordering up to 7, whose exact cost is 117.64, with and without cuts."""
-    env, rows = gym.make("ace/Inventory-v0"), []
-    rule = ace.Rule(lambda t, state: {"order": 7 - state["stock"]}, env, batched=True)
-    for tolerance in (10.0, 1.0, 0.01):
-        reference = ace.ACE(env, seed=0).partition(tolerance)
-        result = ace.evaluate(rule, env, reference=reference)
-        share = ((result.gap_stderr or 0.0) / result.stderr) ** 2
-        gain = f"{1 / share:,.0f} times less" if share > 1e-12 else "none left"
-        found = f"{result.expected_cost:.3f} ± {result.gap_stderr:.3f}"
-        bounds = "{:.2f} to {:.2f}".format(*reference.bounds())
-        rows.append([f"`partition({tolerance:g})`", bounds, found, gain])
-    plain = ["None: the plain mean", "", f"{result.cost:.3f} ± {result.stderr:.3f}", ""]
-    return table(["Reference", "Its bounds", "Estimate", "Variance"], [plain, *rows])
+    publish(PAGE, "machine", spent)
 
 
 def main() -> None:
     parser = ArgumentParser(description=__doc__)
+    parser.add_argument("tasks", nargs="*", default=["all"], help="Tiers or tasks; by default all.")
+    parser.add_argument("--steps", type=int, default=protocol.STEPS, help="Of one RL training.")
+    parser.add_argument("--again", nargs="+", help="Train ACE anew on these, as for a new solver.")
+    parser.add_argument("--work", type=Path, default=ROOT / "build" / "leaderboard")
     parser.add_argument("--jobs", type=int, help="Worker processes; by default one for each core.")
     parser.add_argument("--cluster", help="A Dask scheduler's address.")
+    options = parser.parse_args()
+    chosen = suite.select(*options.tasks).values()
+    plans = [protocol.published_plan(task, steps=options.steps) for task in chosen]
+    for plan in plans:
+        if options.again and plan.task in suite.select(*options.again):
+            Folder(options.work).forget(Schedule(plan).reference)
     results = run_benchmark(
-        plans(), WORK, **vars(parser.parse_args()), say=lambda line: print(line, flush=True)
+        plans,
+        options.work,
+        jobs=options.jobs,
+        cluster=options.cluster,
+        say=lambda line: print(line, flush=True),
+        brief=True,
     )
     if results.failures:
         sys.exit(f"Nothing is published, since these failed: {', '.join(results.failures)}")
-    record(results)
-    draw(results)
-    for page in ("README.md", PAGE):
-        publish(page, "leaderboard", headline(results))
-    publish(PAGE, "details", details(results))
-    publish(PAGE, "budgets", budgets(results))
-    publish("docs/evaluation.md", "estimators", estimators())
+    known = published.standings() | {each.title: each for each in results.standings}
+    text = published.to_toml(known[name] for name in suite if name in known)
+    PUBLISHED.write_text(text, "utf-8")
+    write_page(list(published.from_toml(text).values()))
+    if len(plans) == len(suite):
+        keep_report(results, options.work)
 
 
 if __name__ == "__main__":

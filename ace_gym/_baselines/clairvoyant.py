@@ -7,9 +7,8 @@ import numpy as np
 from ace_gym._arrays import Floats, Ints
 from ace_gym._baselines.lookahead_program import Chain, Link
 from ace_gym._checks import whole
-from ace_gym._errors import InfeasibleError
+from ace_gym._errors import InfeasibleError, ModelError
 from ace_gym._evaluation.result import Evaluation
-from ace_gym._model.problem import compiled
 from ace_gym._model.stage_model import StageModel
 from ace_gym._policies.rollout import MOST_EPISODES, Model, episode_seeds, split
 from ace_gym._policies.unwrapping import bare_env
@@ -20,7 +19,8 @@ from ace_gym._solvers.projection import into_polytope
 def clairvoyant(env: Any, episodes: int = 1000, seed: int = 0) -> Evaluation:
     """Return the least cost of each episode that `evaluate` plays, given its noise in advance.
 
-    No policy costs less in any episode, so the mean estimates a lower bound on the optimum.
+    No policy costs less in any episode, so the mean estimates a lower bound on the optimum. An
+    endless problem's episodes are truncated, here as in `evaluate`'s plain mean.
 
     Args:
         env: A `Problem`, or its environment without wrappers.
@@ -28,15 +28,23 @@ def clairvoyant(env: Any, episodes: int = 1000, seed: int = 0) -> Evaluation:
     episodes = whole(episodes, "episodes", 1, MOST_EPISODES)
     seeds = episode_seeds(whole(seed, "seed", 0), episodes)
     model = Model(bare_env(env, "clairvoyant"))
-    problem, costs, chain = model.problem, [], None
-    domain = compiled(problem).stages[0].domain
-    start = into_polytope(domain, domain.scaled(compiled(problem).initial_state)[None])[0]
+    world, costs, chain = model.world, [], None
+    if world.dead_end_cost is not None:
+        raise ModelError(
+            "A clairvoyant plan never ends at a dead end, so it bounds no policy that may. "
+            "Pass the problem, or its environment without dead_end_cost."
+        )
+    domain = world.stages[0].domain
     for part in split(seeds, model.batch):
-        paths = zip(compiled(problem).stages, model.noise(part), strict=True)
-        stages = [_links(stage, *noise) for stage, noise in paths]
-        for number, links in zip(part, zip(*stages, strict=True), strict=True):
+        paths = world.episodes(part)
+        starts = into_polytope(domain, domain.scaled(paths.starts))
+        steps = [
+            _links(world.stages[world.stage(step)], *world.noise(paths, step))
+            for step in range(model.steps)
+        ]
+        for number, start, links in zip(part, starts, zip(*steps, strict=True), strict=True):
             if chain is None:
-                chain = Chain(links, problem.discount)
+                chain = Chain(links, model.problem.discount)
             else:
                 chain.relink(links)
             try:
@@ -51,15 +59,17 @@ def clairvoyant(env: Any, episodes: int = 1000, seed: int = 0) -> Evaluation:
 
 def _links(stage: StageModel, modes: Ints, seen: Floats, hidden: Floats) -> list[Link]:
     """Return the stage as each episode meets it."""
-    outcomes = {row.tobytes(): k for k, row in enumerate(stage.hidden.values)}
-    places = stage.match_seen(seen, modes).tolist()
-    pairs = [(place, outcomes[row.tobytes()]) for place, row in zip(places, hidden, strict=True)]
-    links = {
-        (i, k): Link.of(stage.program, _only(i, stage.seen.count), _only(k, stage.hidden.count))
-        for i, k in set(pairs)
+    # The program has no data for an outcome that cannot happen in its mode.
+    outcomes = {
+        (mode, stage.hidden.values[k].tobytes()): k
+        for mode in np.unique(modes).tolist()
+        for k in np.flatnonzero(stage.hidden_chances[mode]).tolist()
     }
+    rows = zip(stage.match_seen(seen, modes).tolist(), modes.tolist(), hidden, strict=True)
+    pairs = [(place, outcomes[mode, row.tobytes()]) for place, mode, row in rows]
+    links = {}
+    for pair in set(pairs):
+        certain = np.zeros((stage.seen.count, stage.hidden.count))
+        certain[pair] = 1
+        links[pair] = Link.of(stage.program, certain)
     return [links[pair] for pair in pairs]
-
-
-def _only(place: int, count: int) -> Floats:
-    return (np.arange(count) == place).astype(float)

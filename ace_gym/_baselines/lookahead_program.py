@@ -71,10 +71,10 @@ class Link(NamedTuple):
     next: Floats
 
     @classmethod
-    def of(cls, program: Program, seen: Floats, hidden: Floats) -> "Link":
-        """Average with these weights on the seen and on the hidden outcomes."""
-        i, k = np.nonzero(np.outer(seen, hidden))
-        weights, width = seen[i] * hidden[k], program.edges[Kind.STATE]
+    def of(cls, program: Program, chances: Floats) -> "Link":
+        """Average with these weights, given by seen and hidden outcome."""
+        i, k = np.nonzero(chances)
+        weights, width = chances[i, k], program.edges[Kind.STATE]
 
         def chosen(table: Floats) -> Floats:
             return table[i % len(table), k % table.shape[1]]

@@ -32,9 +32,8 @@ class Myopic(PhysicalPolicy):
 
     def __init__(self, problem_or_env: Problem | gym.Env[Any, Any]) -> None:
         super().__init__(problem_or_env)
-        self._greedy = trained(
-            ACE(self._problem, threads=1)
-        ).policy  # with no cuts, it sees no future
+        # With no cuts and no quadratic floor, an agent sees no future.
+        self._greedy = trained(ACE(self._problem, threads=1, curvature=False)).policy
 
     def _decide(self, t: int, states: Floats, modes: Ints, seen: Floats) -> Floats:
         return self._greedy.actions(t, states, modes, seen)

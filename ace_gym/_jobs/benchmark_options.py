@@ -2,35 +2,51 @@
 
 import hashlib
 import json
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from ace_gym._baselines.tuned_rules import textbook_form
 from ace_gym._checks import whole
 from ace_gym._errors import ModelError, suggest
 from ace_gym._extras import require
 from ace_gym._gym import registry
 from ace_gym._jobs.loading import is_own, load_env
 from ace_gym._jobs.own_agents import OwnAgent
+from ace_gym._jobs.recorder import CURVE_EPISODES
 from ace_gym._model.identity import Identity
 from ace_gym._model.problem import Problem, compiled
 from ace_gym._policies.rollout import MOST_EPISODES
 from ace_gym._policies.unwrapping import bare_env
-from ace_gym._sb3.hyperparameters import ALGORITHMS
+from ace_gym._sb3.hyperparameters import ALGORITHMS, candidates
 
 TITLES = {
     "ace": "ACE",
     "ppo": "PPO",
     "sac": "SAC",
     "td3": "TD3",
+    "textbook": "Textbook rule",
+    "schedule": "Fixed schedule",
     "mpc": "MPC",
     "myopic": "Myopic",
     "random": "Random",
     "clairvoyant": "Clairvoyant",
 }
 _ACE_STEPS = 10_000
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """What no flag sets. The suite's differs from that of any other benchmark."""
+
+    candidates: Callable[[str], list[dict[str, Any]]] = candidates  # of an RL algorithm
+    choosing_episodes: int = 1_000  # on which they are compared
+    curve_episodes: int = CURVE_EPISODES
+    reference_gap: float = 1e-4  # at which the reference stops before its steps are spent
+    proof: bool = True  # whether it works on an upper bound
+    ace_is_reference: bool = False  # whether the agent "ace" is the reference's own policy
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +61,8 @@ class Plan:
     tuning_steps: int
     ace_steps: int
     reference_steps: int
+    task: str | None = None  # its name in the suite
+    protocol: Protocol = field(default_factory=Protocol)
 
     @classmethod
     def of(
@@ -74,11 +92,15 @@ class Plan:
         except TypeError as error:
             raise ModelError(f"--set takes numbers, lists, flags and text: {error}.") from None
         problem = bare_env(load_env(env, **plain), "A benchmark").problem
+        if "textbook" in named:
+            textbook_form(problem)
         env = env if is_own(env) else registry.resolve(env)
         return cls(env, plain, problem, named, seeds, steps, *budgets)
 
     @property
     def title(self) -> str:
+        if self.task:
+            return self.task
         return self.env if is_own(self.env) else self.env.removeprefix("ace/").rpartition("-")[0]
 
     def identity(self) -> dict[str, Any]:

@@ -35,7 +35,7 @@ def run_jobs(
     if jobs is not None and cluster is not None:
         raise ModelError("--jobs is for this machine, and a cluster has its own workers. Drop one.")
     count = all_cores() if jobs is None else whole(jobs, "--jobs", 1)
-    schedules = [Schedule(plan) for plan in {plan.env: plan for plan in plans}.values()]
+    schedules = [Schedule(plan) for plan in {plan.title: plan for plan in plans}.values()]
     folder = Folder(out)
     workers = LocalWorkers(count) if cluster is None else ClusterWorkers(cluster, say)
     with closing(workers):

@@ -37,19 +37,26 @@ class Folder:
         """Store an output. Its record goes last, so that a kill leaves the job unfinished."""
         if output.data:
             self._put(self._data(job), output.data)
+        if output.model:
+            self._put(self._path(job, "zip"), output.model)
         record = output.record | {"digest": _digest(output.data)}
         text = json.dumps(record | {"checksum": _checksum(record)}, indent=1)
         self._put(self._path(job, "json"), text.encode())
         self._failure(job).unlink(missing_ok=True)
         return record
 
+    def forget(self, job: Job) -> None:
+        """Make a job unfinished."""
+        self._path(job, "json").unlink(missing_ok=True)
+
     def fail(self, job: Job, failure: Failure) -> None:
         self._put(
             self._failure(job), (failure.traceback or failure.reason).encode(errors="replace")
         )
 
-    def publish(self, name: str, text: str) -> None:
-        self._put(self.root / name, text.encode(errors="replace"))
+    def publish(self, name: str, content: str | bytes) -> None:
+        data = content.encode(errors="replace") if isinstance(content, str) else content
+        self._put(self.root / name, data)
 
     def _path(self, job: Job, suffix: str) -> Path:
         return self.root / "runs" / f"{job.key}.{suffix}"

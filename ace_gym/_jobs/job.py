@@ -28,6 +28,7 @@ class Job:
 class Output(NamedTuple):
     record: dict[str, Any]  # JSON
     data: bytes = b""
+    model: bytes = b""  # a trained Stable-Baselines3 model: kept for the user, and never read here
 
 
 class Failure(NamedTuple):

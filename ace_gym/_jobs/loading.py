@@ -26,7 +26,7 @@ def load_env(spec: str, /, **kwargs: Any) -> gym.Env:
     from ace_gym._model.problem import Problem
 
     if not is_own(spec):
-        return registry.make(spec, **kwargs)
+        return registry.make(_shipped_id(spec), **kwargs)
     found, remedy = load_object(spec), "Name an ace.Problem, an environment, or a function that "
     remedy += "returns one."
     if isinstance(found, Problem | gym.Env):
@@ -36,6 +36,10 @@ def load_env(spec: str, /, **kwargs: Any) -> gym.Env:
                 "Name a function that takes the argument and returns the problem."
             )
     elif callable(found):
+        known = signature(found).parameters
+        if not any(each.kind is each.VAR_KEYWORD for each in known.values()):
+            for name in kwargs.keys() - known.keys():
+                raise ModelError(f"'{spec}' has no argument '{name}'. {suggest(name, known)}")
         try:
             signature(found).bind(**kwargs)
         except TypeError as error:
@@ -46,6 +50,19 @@ def load_env(spec: str, /, **kwargs: Any) -> gym.Env:
     if not isinstance(found, gym.Env):
         raise ModelError(f"'{spec}' gives {found!r}. {remedy}")
     return found
+
+
+def _shipped_id(spec: str) -> str:
+    try:
+        return registry.resolve(spec)
+    except ModelError as error:
+        module = spec.removesuffix(".py")
+        if module != spec or os.path.isfile(f"{spec}.py"):
+            raise ModelError(
+                f"{module}.py is a file's name. Name what is in it as module:name, such as "
+                f"{module}:problem."
+            ) from None
+        raise ModelError(f"{error} A problem of your own is named as module:name.") from None
 
 
 def load_object(spec: str) -> Any:

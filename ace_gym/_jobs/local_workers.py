@@ -19,6 +19,13 @@ class _Worker(NamedTuple):
     process: Any
     pipe: Any
 
+    def has_ended(self) -> bool:
+        """Whether it has answered or died. On Windows, asking a dead one's pipe raises."""
+        try:
+            return self.pipe.poll() or not self.process.is_alive()
+        except (EOFError, OSError):
+            return True
+
     def stop(self) -> None:
         self.process.kill()
         self.process.join()
@@ -53,8 +60,9 @@ class LocalWorkers:
         """Wait for a job to end."""
         ended: list[_Worker] = []
         while not ended:  # a dead worker's own children can hold its pipe open
-            wait([worker.pipe for worker in self._busy], timeout=1)
-            ended = [w for w in self._busy if w.pipe.poll() or not w.process.is_alive()]
+            with suppress(OSError):
+                wait([worker.pipe for worker in self._busy], timeout=1)
+            ended = [worker for worker in self._busy if worker.has_ended()]
         worker, result = ended[0], None
         with suppress(EOFError, OSError):
             result = worker.pipe.recv() if worker.pipe.poll() else None

@@ -12,7 +12,6 @@ import numpy as np
 
 from ace_gym._arrays import Floats
 from ace_gym._checks import whole
-from ace_gym._evaluation.evaluate import play
 from ace_gym._evaluation.result import standard_error
 from ace_gym._jobs.job import Output
 from ace_gym._policies.actor import Actor
@@ -25,7 +24,8 @@ CURVE_EPISODES = 64
 class Recorder:
     """Its clock starts when it is made, and stands still while a policy is played."""
 
-    def __init__(self, env: Any, episodes: int, seed: int) -> None:
+    def __init__(self, env: Any, episodes: int, seed: int, curve: int = CURVE_EPISODES) -> None:
+        self._curve = curve
         self._setting, self._seeds = read_setting(env), episode_seeds(seed, episodes)
         self._points: list[dict[str, Any]] = []
         self._arrays: dict[str, Any] = {}
@@ -39,10 +39,10 @@ class Recorder:
         paused, model = time.perf_counter(), self._setting.model
         assert isinstance(model, Model)
         actor = Actor(policy, self._setting, deterministic=True)
-        seeds = self._seeds if final else self._seeds[:CURVE_EPISODES]
+        seeds = self._seeds if final else self._seeds[: self._curve]
         actions, costs = [], []
         for part in split(seeds, model.batch):
-            played = play(model, actor, part)
+            played = actor.play(model, part)
             actions.append(np.stack([step.actions for step in played], axis=1))
             costs.append(np.sum([step.costs for step in played], axis=0))
         self._arrays[f"actions{len(self._points)}"] = np.concatenate(actions)

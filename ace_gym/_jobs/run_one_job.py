@@ -7,6 +7,7 @@ import time
 import traceback
 from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
+from io import BytesIO
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -15,15 +16,15 @@ from ace_gym import __version__
 from ace_gym._agent.agent import ACE, trained
 from ace_gym._baselines.clairvoyant import clairvoyant
 from ace_gym._errors import ModelError
-from ace_gym._evaluation.evaluate import evaluate
-from ace_gym._evaluation.regret import bounds_for_env, objection
+from ace_gym._evaluation.reference import bounds_for_env, objection
 from ace_gym._jobs.job import Failure, Output
 from ace_gym._jobs.loading import load_env
-from ace_gym._jobs.recorder import Recorder, describe
+from ace_gym._jobs.recorder import CURVE_EPISODES, Recorder, describe
 from ace_gym._jobs.scoring import score
 from ace_gym._jobs.training import train
 from ace_gym._policies.rollout import Model
 from ace_gym._policies.unwrapping import bare_env
+from ace_gym._sb3.hyperparameters import ALGORITHMS
 
 _PACKAGES = ("gymnasium", "numpy", "scipy", "cvxpy", "highspy", "clarabel")
 _OPTIONAL = ("stable-baselines3", "torch")
@@ -36,20 +37,20 @@ def work(kind: str, settings: dict[str, Any], inputs: list[Output]) -> Output | 
         started, processor = time.perf_counter(), time.process_time()
         try:
             env = load_env(settings["env"], **settings["arguments"])
-            record, data = _KINDS[kind](env, settings, *inputs)
+            output = _KINDS[kind](env, settings, *inputs)
         except (Exception, SystemExit) as error:
             return Failure(f"{type(error).__name__}: {error}", traceback.format_exc())
         spent = {
             "job_seconds": time.perf_counter() - started,
             "job_cpu_seconds": time.process_time() - processor,
         }
-    return Output(
-        {"kind": kind, "settings": settings, "versions": _versions()} | spent | record, data
-    )
+    about = {"kind": kind, "settings": settings, "versions": _versions()}
+    return output._replace(record=about | spent | output.record)
 
 
 def _reference(env: Any, settings: dict[str, Any]) -> Output:
-    agent = ACE(env, settings["seed"], threads=1).learn(settings["steps"], gap=settings["gap"])
+    agent = ACE(env, settings["seed"], threads=1)
+    agent.learn(settings["steps"], gap=settings["gap"], proof=settings.get("proof", True))
     if reason := objection(agent, Model(bare_env(env, "A benchmark"))):
         raise ModelError(f"No gap can be given: {reason}")
     lower, upper = bounds_for_env(agent)
@@ -63,26 +64,43 @@ def _reference(env: Any, settings: dict[str, Any]) -> Output:
 
 
 def _tune(env: Any, settings: dict[str, Any]) -> Output:
-    policy, _ = train(env, settings, None)
-    result = evaluate(policy, env, settings["episodes"], settings["evaluation_seed"])
-    return Output({"cost": result.cost, "stderr": result.stderr})
+    recorder = Recorder(env, settings["episodes"], settings["evaluation_seed"])
+    recorder.record(*train(env, settings, None), final=True)
+    record, data, _ = recorder.output()
+    return Output(record | {name: record["points"][0][name] for name in ("cost", "stderr")}, data)
 
 
-def _run(env: Any, settings: dict[str, Any]) -> Output:
+def _run(env: Any, settings: dict[str, Any], reference: Output | None = None) -> Output:
+    """Train an agent and play it, or play the policy of a reference that is given."""
     episodes = settings["episodes"], settings["evaluation_seed"]
     if settings["agent"] == "clairvoyant":
         return Output({"points": [describe(clairvoyant(env, *episodes).costs, 0, 0.0)]})
-    recorder = Recorder(env, *episodes)
-    recorder.record(*train(env, settings, recorder), final=True)
-    return recorder.output()
+    recorder = Recorder(env, *episodes, settings.get("curve_episodes", CURVE_EPISODES))
+    if reference is None:
+        policy, steps = train(env, settings, recorder)
+    else:
+        policy, steps = _load(reference, env), reference.record["steps"]
+    recorder.record(policy, steps, final=True)
+    output = recorder.output()
+    if settings["agent"] == "textbook":
+        output.record["rule"] = policy.name
+    if settings["agent"] in ALGORITHMS:
+        policy.save(model := BytesIO())
+        return output._replace(model=model.getvalue())
+    return output
 
 
 def _score(env: Any, settings: dict[str, Any], run: Output, reference: Output) -> Output:
+    model = Model(bare_env(env, "A benchmark"))
+    return score(model, _load(reference, env), run, settings["evaluation_seed"])
+
+
+def _load(reference: Output, env: Any) -> ACE:
     with TemporaryDirectory() as folder:
         (path := Path(folder, "reference.ace")).write_bytes(reference.data)
         agent = ACE.load(path, env)
     trained(agent).value.threads = 1
-    return score(Model(bare_env(env, "A benchmark")), agent, run, settings["evaluation_seed"])
+    return agent
 
 
 _KINDS: dict[str, Any] = {"reference": _reference, "tune": _tune, "run": _run, "score": _score}

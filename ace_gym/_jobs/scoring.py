@@ -11,7 +11,6 @@ from ace_gym._errors import DataError
 from ace_gym._evaluation.regret import Regret
 from ace_gym._evaluation.result import standard_error
 from ace_gym._jobs.job import Output
-from ace_gym._model.problem import compiled
 from ace_gym._policies.rollout import Model, Step, episode_seeds, split
 
 SAMPLES = 2  # episodes kept whole, for the report
@@ -27,7 +26,7 @@ def score(model: Model, reference: ACE, run: Output, seed: int) -> Output:
         for part in split(seeds, model.batch):
             rows = slice(part.start - seeds.start, part.stop - seeds.start)
             steps = _again(model, part, actions[rows], costs[rows])
-            parts.append(np.column_stack([regret(*step[:5]) for step in steps]))
+            parts.append(regret.of_episodes(steps))
         regrets = np.concatenate(parts)
         gaps = regrets.sum(axis=1)
         points.append(point | {"gap": float(gaps.mean()), "gap_stderr": standard_error(gaps)})
@@ -56,7 +55,8 @@ def _again(model: Model, seeds: range, actions: Floats, costs: Floats) -> list[S
 def _samples(model: Model, steps: list[Step]) -> dict[str, dict[str, Any]]:
     """Return series as [episode][stage], by kind and label. A noise may be absent from a stage."""
     series: dict[str, dict[str, Any]] = {"state": {}, "action": {}, "noise": {}}
-    for step, stage in zip(steps, compiled(model.problem).stages, strict=True):
+    for step in steps:
+        stage = model.world.stages[model.world.stage(step.t)]
         for kind, layout, values in [
             ("state", stage.states, step.states),
             ("action", stage.actions, step.actions),

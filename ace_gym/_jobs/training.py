@@ -9,6 +9,7 @@ import numpy as np
 from ace_gym._agent.agent import ACE, trained
 from ace_gym._baselines.mpc import MPC
 from ace_gym._baselines.no_lookahead import Myopic, Random
+from ace_gym._baselines.tuned_rules import FixedSchedule, Textbook
 from ace_gym._extras import require
 from ace_gym._jobs.loading import is_own
 from ace_gym._jobs.own_agents import OwnAgent
@@ -16,6 +17,8 @@ from ace_gym._jobs.recorder import Recorder
 from ace_gym._sb3.hyperparameters import ALGORITHMS
 
 _HALVINGS = 6  # a curve has points at the budget's half, quarter and so on
+_SEEDED: dict[str, Any] = {"random": Random, "textbook": Textbook, "schedule": FixedSchedule}
+_FIXED: dict[str, Any] = {"mpc": MPC, "myopic": Myopic}
 
 
 def train(env: Any, settings: dict[str, Any], recorder: Recorder | None) -> tuple[Any, int]:
@@ -36,7 +39,7 @@ def train(env: Any, settings: dict[str, Any], recorder: Recorder | None) -> tupl
         assert recorder is not None
         recorder.restart()
         return own.policy(env=env, steps=steps, seed=seed, record=recorder.record), steps
-    return Random(env, seed) if agent == "random" else {"mpc": MPC, "myopic": Myopic}[agent](env), 0
+    return _SEEDED[agent](env, seed) if agent in _SEEDED else _FIXED[agent](env), 0
 
 
 class _Curve:

@@ -29,15 +29,17 @@ def cell(value: Any) -> str:
 
 
 def _rows(board: Board) -> Iterator[dict[str, Any]]:
-    lower, upper = board.lower, board.upper
+    lower, upper = board.standing.lower, board.standing.upper
     for entry in board.entries:
         for run in entry.runs:
-            shared = {"env": board.plan.env, "agent": entry.agent, "seed": run["settings"]["seed"]}
+            shared = {"env": board.plan.task or board.plan.env, "agent": entry.agent}
+            shared["seed"] = run["settings"]["seed"]
             for point in run["points"]:
                 row = shared | point | {"lower": lower, "upper": upper}
                 row |= {"final": point is run["points"][-1], "seconds": round(point["seconds"], 3)}
-                if lower is not None and "gap" in point:
-                    row["expected_cost"] = lower + point["gap"]
+                if lower is not None and board.lower is not None and "gap" in point:
+                    row["expected_cost"] = board.lower + point["gap"]
+                    row["gap"] += board.lower - lower  # the row's bound may be a published one
                     row["gap_to_upper"] = None if upper is None else row["expected_cost"] - upper
-                    row["relative_gap"] = point["gap"] / abs(lower) if lower else None
+                    row["relative_gap"] = row["gap"] / abs(lower) if lower else None
                 yield row

@@ -1,38 +1,24 @@
-"""A benchmark's records, gathered by environment and agent, with intervals over seeds."""
+"""A benchmark's records, gathered by environment and agent."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from ace_gym._arrays import Floats
 from ace_gym._evaluation.result import standard_error
 from ace_gym._jobs.benchmark_options import TITLES, Plan
+from ace_gym._jobs.job import Job
 from ace_gym._jobs.schedule import Records, Schedule
+from ace_gym._model.problem import compiled
+from ace_gym._report.intervals import Estimate, of_samples
+from ace_gym._report.standings import KNOW_THE_MODEL, Row, Standing
 
 Record = dict[str, Any]
-
-
-class Estimate(NamedTuple):
-    mean: float
-    margin: float  # half the width of a 95% interval
-
-
-def estimate(samples: Floats) -> Estimate:
-    """Return the mean of [training seed, episode], with both as sources of error.
-
-    The seeds share their episodes, so more seeds do not shrink the episodes' part. The two
-    variances add, and the degrees of freedom are Welch and Satterthwaite's.
-    """
-    means = [each for each in (samples.mean(axis=1), samples.mean(axis=0)) if len(each) > 1]
-    variances = np.array([standard_error(each) ** 2 for each in means])
-    if not (total := variances.sum()):
-        return Estimate(float(samples.mean()), 0.0)
-    freedom = 1 / ((variances / total) ** 2 / [len(each) - 1 for each in means]).sum()
-    return Estimate(float(samples.mean()), float(stats.t.ppf(0.975, freedom)) * math.sqrt(total))
+_SCORED = ("points", "gaps", "gap_by_stage", "samples")  # what scoring adds to a run's record
 
 
 @dataclass(frozen=True)
@@ -54,7 +40,12 @@ class Entry:
 
     @property
     def learns(self) -> bool:
-        return self.agent == "ace" or any(run["settings"]["steps"] for run in self.runs)
+        return any(run["settings"]["steps"] for run in self.runs)
+
+    @property
+    def samples(self) -> bool:
+        """Whether its steps are all that it knows of the environment."""
+        return self.learns and self.agent not in KNOW_THE_MODEL
 
     @property
     def gaps(self) -> Floats:
@@ -68,46 +59,79 @@ class Entry:
 
 @dataclass(frozen=True)
 class Board:
-    """All agents on one environment."""
+    """All agents on one environment, and for a task of the suite, what is published of it."""
 
     plan: Plan
     reference: Record | None
     entries: list[Entry]
+    published: Standing | None = None
 
     @property
     def lower(self) -> float | None:
+        """The bound that this benchmark proved, and that its records' gaps start from."""
         return self.reference["lower"] if self.reference else None
-
-    @property
-    def upper(self) -> float | None:
-        return self.reference["upper"] if self.reference else None
 
     @property
     def scored(self) -> list[Entry]:
         return [entry for entry in self.entries if entry.scored]
 
-    @property
-    def unit(self) -> tuple[float, str]:
-        """What turns a gap into the figure shown, and its sign. Near zero, a share says nothing."""
-        size = abs(self.lower or 0.0)
-        best = min((abs(entry.gaps.mean()) for entry in self.scored), default=0.0)
-        return (100 / size, "%") if size > max(1e-4 * best, 1e-9) else (1.0, "")
+    @cached_property
+    def standing(self) -> Standing:
+        """An expected cost is the same by any reference, so rows fit under published bounds."""
+        rows = [self._row(entry) for entry in self.entries]
+        bound = next((row.cost for row in rows if row.agent == "clairvoyant" and row.costs), None)
+        rows = [row for row in rows if row.agent != "clairvoyant"]
+        if (known := self.published) is None:
+            upper = self.reference["upper"] if self.reference else None
+            return Standing(self.plan.title, self.lower, upper, tuple(rows), bound)
+        taken = {row.title for row in known.rows}
+        for place, row in enumerate(rows):
+            if row.title in taken:
+                rows[place] = replace(row, title=f"{row.title} (this run)", rule=None)
+        return replace(known, rows=(*known.rows, *rows), clairvoyant=known.clairvoyant or bound)
 
-    def entry(self, agent: str) -> Entry | None:
-        return next((entry for entry in self.entries if entry.agent == agent), None)
+    def row_of(self, entry: Entry) -> Row:
+        return next(r for r in self.standing.rows if r.agent == entry.agent and not r.published)
 
-    def rivals(self) -> list[tuple[Entry, Estimate]]:
-        """Return the agents that cost less than ACE, and by how much, episode for episode."""
-        if (ace := self.entry("ace")) is None or not ace.scored:
-            return []
-        found = []
-        for entry in self.scored:
-            if entry is not ace and entry.gaps.mean() < ace.gaps.mean():
-                own = ace.gaps.mean(axis=1)
-                lead = estimate(ace.gaps.mean(axis=0) - entry.gaps)
-                margin = math.hypot(lead.margin, estimate(own[:, None]).margin)
-                found.append((entry, Estimate(lead.mean, margin)))
-        return found
+    def regrets(self, entry: Entry) -> Floats:
+        """Return the mean regret by step, without the tail that follows an endless episode."""
+        regrets = np.mean([run["gap_by_stage"] for run in entry.runs], axis=0)
+        return regrets[:-1] if compiled(self.plan.problem).endless else regrets
+
+    def _row(self, entry: Entry) -> Row:
+        if not entry.runs:
+            return Row(entry.agent, entry.title, (), 0.0, 0, scored=False, missing=entry.missing)
+        plain = Row(
+            entry.agent,
+            entry.title,
+            tuple(run["points"][-1]["cost"] for run in entry.runs),
+            entry.final("stderr"),  # the seeds' errors are taken as one
+            int(entry.final("episodes")),
+            scored=False,
+            missing=entry.missing,
+            steps=entry.final("steps") * entry.samples,
+            seconds=entry.final("seconds") if entry.learns else None,
+            rule=entry.runs[0].get("rule"),
+        )
+        if not entry.scored or self.lower is None:
+            return plain
+        return replace(
+            plain,
+            costs=tuple((self.lower + entry.gaps.mean(axis=1)).tolist()),
+            stderr=standard_error(entry.gaps.mean(axis=0)),
+            scored=True,
+            worst_stage=int(self.regrets(entry).argmax()),
+            lead=self._lead(entry),
+        )
+
+    def _lead(self, entry: Entry) -> Estimate | None:
+        ace = next((each for each in self.scored if each.agent == "ace"), None)
+        if ace is None or ace is entry or self.published:
+            return None
+        lead = of_samples(ace.gaps.mean(axis=0) - entry.gaps)
+        own = of_samples(np.repeat(ace.gaps.mean(axis=1, keepdims=True), 2, axis=1))
+        margin = math.hypot(lead.high - lead.mean, own.high - own.mean)
+        return Estimate(lead.mean, lead.mean - margin, lead.mean + margin)
 
 
 @dataclass(frozen=True)
@@ -133,19 +157,23 @@ class Results:
             sum(record["job_cpu_seconds"] for record in records),
         )
 
+    @property
+    def standings(self) -> list[Standing]:
+        return [board.standing for board in self.boards]
+
 
 def _board(schedule: Schedule, ended: Records) -> Board:
-    entries = []
-    for agent in schedule.plan.agents:
-        jobs, runs = schedule.runs(agent, ended), []
+    def finished(jobs: list[Job]) -> list[Record]:
+        found = []
         for job in jobs:
-            if run := ended[job.key]:
+            if record := ended[job.key]:
                 score = schedule.score(job, ended)
                 scored = (score and ended[score.key]) or {}
-                runs.append(run | {name: scored[name] for name in _SCORED if name in scored})
-        tunings = [record for job in schedule.tunings[agent] if (record := ended[job.key])]
-        entries.append(Entry(agent, runs, len(jobs) - len(runs), tunings))
-    return Board(schedule.plan, ended[schedule.reference.key], entries)
+                found.append(record | {name: scored[name] for name in _SCORED if name in scored})
+        return found
 
-
-_SCORED = ("points", "gaps", "gap_by_stage", "samples")
+    entries = []
+    for agent in schedule.plan.agents:
+        runs = finished(jobs := schedule.runs(agent, ended))
+        entries.append(Entry(agent, runs, len(jobs) - len(runs), finished(schedule.tunings[agent])))
+    return Board(schedule.plan, ended.get(schedule.reference.key), entries)

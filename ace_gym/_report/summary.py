@@ -1,13 +1,23 @@
-"""A benchmark's results in words and table cells, for the terminal and the report alike."""
+"""A benchmark's results in words and table cells, for the terminal, the report and the docs."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
-from scipy import stats
 
-from ace_gym._report.results import Board, Entry, Estimate, Results, estimate
+from ace_gym._report.intervals import Estimate
+from ace_gym._report.scores import mean_places, ranking
+from ace_gym._report.standings import KNOW_THE_MODEL, Row, Standing
 
-HEADER = (
+Table = tuple[list[str], list[list[str]]]  # a header, and rows
+
+ABSENT = "\N{EN DASH}"
+INTERVALS = "In brackets are 95% intervals, cut off at the lower bound."
+SCORES = (
+    "A score is 0 for random play and 1 for the lower bound. IQM is the interquartile mean of all "
+    "runs' scores, with a 95% interval from a bootstrap over the seeds of each environment."
+)
+_HEADER = (
     "Agent",
     "Expected cost",
     "Above the lower bound",
@@ -17,101 +27,152 @@ HEADER = (
     "Steps",
     "Seconds",
 )
-ABSENT = "\N{EN DASH}"
 
 
-def places(value: Estimate) -> int:
-    """Return the decimals that show two digits of the margin, but no more than five of the mean."""
-    size = max(value.margin, abs(value.mean) / 1000)
-    return int(np.clip(1 - math.floor(math.log10(size)), 0, 8)) if size else 0
+def spell(value: Estimate, sign: str = "", most: int = 8, figures: int = 2) -> str:
+    """Show so many figures of the interval's reach, and round its ends outwards."""
+    size = max(value.high - value.mean, abs(value.mean) / 1000)
+    digits = int(np.clip(figures - 1 - math.floor(math.log10(size)), 0, most)) if size else 0
+    low, high = _rounded_out(value.low, value.high, digits)
+    return f"{value.mean:z.{digits}f}{sign} ({low} to {high})"
 
 
-def spell(value: Estimate, factor: float = 1.0, sign: str = "", most: int = 8) -> str:
-    value = Estimate(value.mean * factor, value.margin * factor)
-    digits = min(places(value), most)
-    margin = math.ceil(value.margin * 10**digits) / 10**digits
-    return f"{value.mean:z.{digits}f}{sign} ± {margin:.{digits}f}"
-
-
-def optimum(board: Board) -> str:
+def optimum(standing: Standing) -> str:
     """Return the bounds, each rounded away from the optimum."""
-    if board.lower is None:
+    if standing.lower is None:
         return "no bounds"
-    size = max(abs(board.lower), abs(board.upper or 0.0)) or 1.0
-    digits = int(np.clip(4 - math.floor(math.log10(size)), 0, 12))
-    lower = f"{math.floor(board.lower * 10**digits) / 10**digits:z.{digits}f}"
-    if board.upper is None:
-        return f"at least {lower}"
-    return f"{lower} to {math.ceil(board.upper * 10**digits) / 10**digits:z.{digits}f}"
+    lower, upper = bounds(standing)
+    return f"at least {lower}" if standing.upper is None else f"{lower} to {upper}"
 
 
-def ranked(board: Board) -> list[Entry]:
-    """Return the scored agents from the best down, then the others."""
-    best = sorted(board.scored, key=lambda entry: entry.gaps.mean())
-    return best + [entry for entry in board.entries if not entry.scored]
+def bounds(standing: Standing) -> tuple[str, str]:
+    """Return six figures of each bound."""
+    lower = standing.lower or 0.0
+    size = max(abs(lower), abs(standing.upper or 0.0)) or 1.0
+    digits = int(np.clip(5 - math.floor(math.log10(size)), 0, 12))
+    low, high = _rounded_out(lower, lower if standing.upper is None else standing.upper, digits)
+    return low, ABSENT if standing.upper is None else high
 
 
-def row(board: Board, entry: Entry) -> list[str]:
-    if not entry.runs:
-        return [entry.title, "failed", *[ABSENT] * (len(HEADER) - 2)]
-    seeds = f"{len(entry.runs)}" + (f" ({entry.missing} failed)" if entry.missing else "")
-    spent = [f"{entry.final('steps'):,.0f}", f"{entry.final('seconds'):.1f}"]
-    spent = spent if entry.learns else [ABSENT] * 2
-    if not entry.scored or board.lower is None:
-        return [entry.title, spell(_plain(entry)), *[ABSENT] * 3, seeds, *spent]
-    gap, unit = estimate(entry.gaps), board.unit
-    cost = gap._replace(mean=board.lower + gap.mean)
-    to_upper = "none proven"
-    if board.upper is not None:
-        to_upper = spell(gap._replace(mean=cost.mean - board.upper), *unit, most=4)
-    worst = np.mean([run["gap_by_stage"] for run in entry.runs], axis=0).argmax()
+def _rounded_out(low: float, high: float, digits: int) -> tuple[str, str]:
+    # The inner rounding keeps 0.07, which is 0.07000000000000001, from becoming 0.08.
+    ends = math.floor(round(low * 10**digits, 6)), math.ceil(round(high * 10**digits, 6))
+    return f"{ends[0] / 10**digits:z.{digits}f}", f"{ends[1] / 10**digits:z.{digits}f}"
+
+
+def details(standing: Standing) -> Table:
+    """Return every agent's figures on one environment, without the columns that are empty."""
+    rest = [row for row in standing.rows if row not in standing.ranked]
+    rows = [_cells(standing, row) for row in standing.ranked + rest]
+    kept = [i for i in range(len(_HEADER)) if i < 2 or any(row[i] != ABSENT for row in rows)]
+    return [_HEADER[i] for i in kept], [[row[i] for i in kept] for row in rows]
+
+
+def _cells(standing: Standing, row: Row) -> list[str]:
+    if not row.costs:
+        return [row.label, "failed", *[ABSENT] * (len(_HEADER) - 2)]
+    seeds = f"{len(row.costs)}" + (f" ({row.missing} failed)" if row.missing else "")
+    spent = [
+        f"{row.steps:,.0f}" if row.steps else ABSENT,
+        ABSENT if row.seconds is None else f"{row.seconds:.1f}",
+    ]
+    cost, (factor, sign) = standing.possible(row.cost), standing.unit
+    if row not in standing.ranked:
+        return [row.label, spell(cost), *[ABSENT] * 3, seeds, *spent]
+    upper = standing.upper
     return [
-        entry.title,
+        row.label,
         spell(cost),
-        spell(gap, *unit, most=4),
-        to_upper,
-        str(worst),
+        spell(standing.gap(row), sign, most=4),
+        ABSENT if upper is None else spell(cost.above(upper, factor), sign, most=4),
+        ABSENT if row.worst_stage is None else str(row.worst_stage),
         seeds,
         *spent,
     ]
 
 
-def overview(results: Results) -> tuple[list[str], list[list[str]]]:
-    """Return a header, and for each environment its bounds and each agent's gap to the lower."""
-    titles = {entry.agent: entry.title for board in results.boards for entry in board.scored}
+def overview(standings: Sequence[Standing]) -> Table:
+    """Return each agent's gap to the lower bound, with a row for each environment."""
+    titles = dict.fromkeys(mean_places(standings))
+    titles |= dict.fromkeys(row.title for each in standings for row in each.ranked)
     rows = []
-    for board in results.boards:
-        gaps = {e.agent: spell(estimate(e.gaps), *board.unit, most=2) for e in board.scored}
-        rows.append([board.plan.title, optimum(board), *(gaps.get(a, ABSENT) for a in titles)])
-    return ["Environment", "Optimal cost", *titles.values()], rows
+    for each in standings:
+        gaps = {row.title: spell(each.gap(row), each.unit[1], 3, 1) for row in each.ranked}
+        rows.append([each.title, *(gaps.get(title, ABSENT) for title in titles)])
+    return ["Environment", *titles], rows
 
 
-def remarks(board: Board) -> list[str]:
-    """Return what a reader of the table must also know."""
+def ranks(standings: Sequence[Standing]) -> tuple[Table, str]:
+    """Return the agents from the best down, and a sentence on how they were ranked."""
+    titles = {row.title for each in standings for row in each.rows if row.agent != "random"}
+    if not (ranked := ranking(standings)):
+        places = mean_places(standings)
+        rows = [[title, f"{place:.3g}"] for title, place in places.items()]
+        words = (
+            "Agents are in order of their mean place. Scores that compare across environments need "
+            "random among the agents, and for it to be clearly worse than the lower bound."
+        )
+        return (["Agent", "Mean place"], rows), words + _left_out(titles - places.keys())
+    rows = []
+    for each in ranked:
+        means, row = each.table.mean(axis=0), each.row
+        worst = f"{means.min():z.3f} on {standings[int(means.argmin())].title}"
+        uses = f"{row.steps:,.0f} steps" if row.steps else ABSENT
+        uses = "the model" if row.agent in KNOW_THE_MODEL else uses
+        rows.append([row.title, spell(each.iqm, most=5), worst, uses, str(len(each.table))])
+    header = ["Agent", "IQM score", "Lowest score", "Uses", "Seeds"]
+    return (header, rows), SCORES + _left_out(titles - {each.row.title for each in ranked})
+
+
+def _left_out(titles: set[str]) -> str:
+    return f" Not ranked, since runs failed: {', '.join(sorted(titles))}." if titles else ""
+
+
+def rivals(standing: Standing) -> list[str]:
+    """Return a sentence for each agent that costs less than ACE."""
     found = []
-    for entry, lead in board.rivals():
-        verdict = "beats ACE" if lead.mean > lead.margin else "is ahead of ACE, within the error,"
-        found.append(f"{entry.title} {verdict} on {board.plan.title}, by {spell(lead)} in cost.")
-    if any(entry.learns and len(entry.runs) == 1 for entry in board.entries):
+    for row in standing.ranked if (ace := standing.row("ace")) else ():
+        if ace is None or row.agent == "ace" or row.cost.mean >= ace.cost.mean:
+            continue
+        ahead = ace.cost.mean - row.cost.mean
+        margin = math.hypot(ace.cost.high - ace.cost.mean, row.cost.high - row.cost.mean)
+        lead = row.lead or Estimate(ahead, ahead - margin, ahead + margin)
+        verdict = "beats ACE" if lead.low > 0 else "is ahead of ACE, within the error,"
+        found.append(f"{row.label} {verdict} on {standing.title}, by {spell(lead)} in cost.")
+    return found
+
+
+def remarks(standing: Standing) -> list[str]:
+    """Return what a reader of one environment's table must also know."""
+    found = rivals(standing)
+    if any(row.seconds is not None and len(row.costs) == 1 for row in standing.rows):
         found.append("With one seed, an interval leaves out the variation between trainings.")
     return found
 
 
-def text_table(results: Results) -> str:
+def clairvoyance(standing: Standing) -> list[str]:
+    if standing.clairvoyant is None:
+        return []
+    return [
+        f"Clairvoyant bound: {spell(standing.clairvoyant)}. It knows each episode's noise in "
+        "advance, so it is no policy."
+    ]
+
+
+def text_table(standings: Sequence[Standing]) -> str:
     lines = []
-    for board in results.boards:
-        rows = [HEADER, *(row(board, entry) for entry in ranked(board))]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines.append(f"{board.plan.title}: optimal cost {optimum(board)}")
-        for cells in rows:
-            rest = (cell.rjust(width) for cell, width in zip(cells[1:], widths[1:], strict=True))
-            lines.append("  ".join([cells[0].ljust(widths[0]), *rest]))
-        lines += [*remarks(board), ""]
-    return "\n".join([*lines, "± is half of a 95% interval."])
+    for each in standings:
+        lines += [f"{each.title}: optimal cost {optimum(each)}", *_aligned(details(each))]
+        lines += [*clairvoyance(each), *remarks(each), ""]
+    lines.append(INTERVALS)
+    if len(standings) > 1 or ranking(standings):
+        (header, rows), words = ranks(standings)
+        places = [[f"{place}. {title}", *rest] for place, (title, *rest) in enumerate(rows, 1)]
+        lines += ["", "Ranking", *_aligned((header, places)), words]
+    return "\n".join(lines)
 
 
-def _plain(entry: Entry) -> Estimate:
-    """Return the plain mean cost. Without each episode's, the seeds' errors are taken as one."""
-    episodes = stats.t.ppf(0.975, entry.final("episodes") - 1) * entry.final("stderr")
-    seeds = estimate(np.array([[run["points"][-1]["cost"]] for run in entry.runs]))
-    return Estimate(seeds.mean, math.hypot(seeds.margin, episodes))
+def _aligned(table: Table) -> list[str]:
+    rows = [table[0], *table[1]]
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows]

@@ -1,5 +1,6 @@
 """A user's module: a problem, and agents good and bad."""
 
+import math
 import os
 import time
 from pathlib import Path
@@ -21,6 +22,15 @@ def problem(target=2.0):
 
 
 built = problem()
+
+
+def endless():
+    def stage(s):
+        x = s.state("x", -4, 4, 1)
+        s.cost(cp.abs(x))
+        s.next(x=x + s.action("u", -1, 1))
+
+    return ace.Problem(stage, math.inf, discount=0.5, starts=[{"x": 1}, {"x": 3}])
 
 
 def idle(t, state):

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import multiprocessing
 import os
 import shutil
 import signal
@@ -11,14 +12,18 @@ import threading
 import time
 from contextlib import ExitStack
 from pathlib import Path
+from unittest.mock import Mock
 
+import numpy as np
 import pytest
 from typer.testing import CliRunner
 
 import ace_gym as ace
 from ace_gym._cli import app
 from ace_gym._jobs.benchmark_options import Plan
+from ace_gym._jobs.job import Failure, Job, Output
 from ace_gym._jobs.loading import load_env
+from ace_gym._jobs.local_workers import LocalWorkers, _Worker
 from ace_gym._jobs.schedule import Schedule
 
 SMALL = ["--episodes", "50", "--ace-steps", "50", "--reference-steps", "100"]
@@ -30,7 +35,8 @@ def _folder_with_a_users_module(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", sys.path.copy())
     yield
-    sys.modules.pop("mine", None)
+    for name in ("mine", "early"):
+        sys.modules.pop(name, None)
 
 
 def run(*arguments):
@@ -71,7 +77,12 @@ def test_a_real_ppo_run_goes_through_the_whole_pipeline():
     assert trained["settings"]["seed"] != best["seed"]
     assert trained["settings"]["evaluation_seed"] != best["evaluation_seed"]
     assert {"stable-baselines3", "torch", "ace-gym"} <= trained["versions"].keys()
-    assert Path("benchmark/report.html").read_text().count("<img alt=") == 3
+    assert Path("benchmark/report.html").read_text().count("<img alt=") == 4
+    assert list(np.load("benchmark/scores.npz")) == ["ACE", "PPO", "MPC", "Myopic"]
+    (kept,) = Path("benchmark/runs").glob("*.zip")
+    model = pytest.importorskip("stable_baselines3").PPO.load(kept)
+    again = ace.evaluate(model, load_env("Inventory"), 50)
+    assert [again.cost] == pytest.approx(finals("ppo", "cost"))
 
 
 def test_own_agents_fail_alone_and_a_rerun_does_only_what_is_left():
@@ -113,6 +124,51 @@ def test_an_edited_problem_or_agent_is_not_taken_for_finished():
     assert [a == b for a, b in zip(before, keys(), strict=True)] == [True, True, False]
     Path("mine.py").write_text(source.replace("0.1 *", "0.25 *"))
     assert not set(before) & set(keys())
+
+
+def test_a_folder_of_the_first_release_opens_whole_and_resumes():
+    """The archive has its own module, results.csv and runs/, as the release left them."""
+    shutil.unpack_archive(Path(__file__).parent / "fixtures" / "benchmark-v1.zip")
+    before, kept = rows(), {path: path.read_bytes() for path in Path("benchmark/runs").iterdir()}
+    arguments = ["Inventory", "early:problem", "--set", "horizon=3", "--steps", "64", "--jobs", "1"]
+    arguments += ["--agents", "ace,ppo,mpc,clairvoyant,early:idle"]
+    assert run(*arguments, "--seeds", "1").exit_code == 0
+    assert {path: path.read_bytes() for path in Path("benchmark/runs").iterdir()} == kept
+    assert rows() == before
+
+    # A new reference scores the old runs, and a new agent joins them.
+    arguments[-1] += ",random"
+    assert run(*arguments, "--seeds", "1", "--reference-steps", "150").exit_code == 0
+    old = [row for row in rows() if row["agent"] != "random"]
+    assert [row["cost"] for row in old] == [row["cost"] for row in before]
+    assert len(finals("random", "gap")) == 2
+    assert len(list(Path("benchmark/runs").glob("*ppo*.npz"))) == 2
+
+
+def test_an_endless_problem_with_random_starts_is_scored_with_its_tail():
+    agents = "mine:idle,mpc,myopic,clairvoyant"
+    assert run("mine:endless", "--agents", agents, "--jobs", "1").exit_code == 0
+    # Idle, x stays at 1 or 3 for ever. At best it moves to 0 by 1 a stage.
+    assert finals("mine:idle", "expected_cost") == pytest.approx([2 / (1 - 0.5)], rel=0.15)
+    best = (1 + (3 + 0.5 * 2 + 0.25)) / 2
+    assert finals("mpc", "expected_cost") == pytest.approx([best], rel=0.01)
+    assert "No end, discount 0.5" in Path("benchmark/report.html").read_text()
+
+
+def test_a_pipe_that_raises_loses_only_its_own_job():
+    """On Windows, polling the pipe of a dead worker raises."""
+
+    def broken(*_):
+        raise BrokenPipeError
+
+    workers, jobs = LocalWorkers(2), [Job("run", name, {}) for name in "ab"]
+    (ours, theirs), (lost, _) = multiprocessing.Pipe(), multiprocessing.Pipe()
+    lost.poll = broken
+    for pipe, job in zip((lost, ours), jobs, strict=True):
+        workers._busy[_Worker(Mock(exitcode=3), pipe)] = job
+    theirs.send(Output({"cost": 1}))
+    assert workers.next() == (jobs[0], Failure("Its process ended with the code 3."))
+    assert workers.next() == (jobs[1], Output({"cost": 1}))
 
 
 def test_dask_gives_the_same_numbers_though_a_worker_is_killed():
@@ -167,6 +223,14 @@ def test_dask_gives_the_same_numbers_though_a_worker_is_killed():
         (["Inventory", "--set", "penalti=3"], "Did you mean 'penalty'"),
         (["Inventory", "--out", "mine.py"], "Cannot write in mine.py"),
         (["Inventory", "--jobs", "1", "--cluster", "x"], "Drop one"),
+        (["mine:problem", "--agents", "textbook"], "Only the shipped environments"),
+        (["mine:problem", "--set", "targt=1"], "Did you mean 'target'"),
+        (["mine.py"], "such as mine:problem"),
+        (["mine"], "such as mine:problem"),
+        (["--suite", "smal"], "Did you mean 'small'"),
+        (["--suite", ","], "no tier or task"),
+        (["Inventory", "--suite", "small"], "takes no 'Inventory'"),
+        (["--suite", "small", "--set", "horizon=3"], "takes no --set"),
         (["yours:problem"], "no module 'yours'"),
         (["mine:problme"], "Did you mean 'problem'"),
         (["mine:HOSTILE"], "Name an ace.Problem"),
