@@ -51,6 +51,9 @@ class Program:
     names: tuple[str | None, ...] = ()  # the name that `require` gave each of `sources`
     by_seen: Floats | None = None  # (seen, hidden) chances, where they depend on the mode
     tape: Tape | None = None  # the user's atoms; None if the columns or rows have been rewritten
+    # For each named source, (size, shift) of each of its rows: scaled, the row is the user's own
+    # less shift times the next, over size.
+    divisors: tuple[Floats | None, ...] = ()
 
     def __post_init__(self) -> None:
         if self.tape and (len(self.tape.inner), len(self.tape.auxiliary)) != self.rows.shape[2:]:

@@ -61,7 +61,9 @@ def rescale(program: Program, like: Program | None = None) -> Program:
         box = np.maximum(low, offset - scale), np.minimum(high, offset + scale)
         sizes += np.minimum(2 * _usual_values(program, *box), reach)
         scale[free] = _free_scales(program, weights, sizes, reach)[free]
-    rows *= scale
+    size, shift = _row_sizes(program, weights * np.where(reach > 0, scale, 0.0))
+    shifted_rows = np.flatnonzero(shift)
+    rows[:, :, shifted_rows] -= shift[shifted_rows, None] * rows[:, :, shifted_rows + 1]
     return replace(
         program,
         known=program.known / scale[:first],
@@ -72,7 +74,11 @@ def rescale(program: Program, like: Program | None = None) -> Program:
         cost=shifted(program.cost) * scale,
         terminal=shifted(program.terminal) * scale,
         next=shifted(program.next) * scale,
-        rows=_balanced(program, rows, weights * np.where(reach > 0, scale, 0.0)),
+        rows=rows * scale / size[:, None],
+        divisors=tuple(
+            None if name is None else np.stack([size, shift])[:, program.origin == place]
+            for place, name in enumerate(program.names)
+        ),
     )
 
 
@@ -148,12 +154,12 @@ def _size_by_cone(cone: Cone, rows: Floats, entries: Floats, found: Floats) -> N
             found[rows[k] > 0] = means[k] / rows[k].max()
 
 
-def _balanced(program: Program, rows: Floats, terms: Floats) -> Floats:
-    """Divide rows by their sizes, as far as that leaves each cone the same set.
+def _row_sizes(program: Program, terms: Floats) -> tuple[Floats, Floats]:
+    """Return what to divide each row by, and how much of the next row to take from it first.
 
-    `terms` are the sizes of each row's terms.
+    `terms` are the sizes of each row's terms. Each cone stays the same set.
     """
-    whole = terms.max(axis=1, initial=0)
+    whole, shift = terms.max(axis=1, initial=0), np.zeros(len(terms))
     size = terms[:, program.edges[Kind.STATE] :].max(axis=1, initial=0)
     size, whole = _power_of_two(np.where(size > 0, size, whole)), np.where(whole > 0, whole, 1.0)
     for kind, part, data in program.cones:
@@ -167,13 +173,12 @@ def _balanced(program: Program, rows: Floats, terms: Floats) -> Floats:
             size[part] = x, y, x ** data[0] * y ** (1 - data[0])
         elif kind == "exp":  # y * exp(x / y) <= z, so dividing z by more than y shifts x
             y, z = _power_of_two(whole[head + 1 : head + 3])
-            rows[:, :, head] -= np.log(z / y) * rows[:, :, head + 1]
-            size[part] = y, y, z
+            size[part], shift[head] = (y, y, z), np.log(z / y)
         else:  # D X D is semidefinite if X is
             i, j = np.tril_indices(int(data[0]))
             roots = _power_of_two(np.sqrt(whole[part][i == j]))
             size[part] = roots[i] * roots[j]
-    return rows / size[:, None]
+    return size, shift
 
 
 def _power_of_two(size: Floats) -> Floats:

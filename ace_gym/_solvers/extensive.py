@@ -8,11 +8,12 @@ from scipy import sparse
 
 from ace_gym._arrays import Bools, Floats, Ints
 from ace_gym._model.forms import Kind
-from ace_gym._model.program import Program, at, over_hidden
+from ace_gym._model.program import Cone, Program, at, over_hidden
 from ace_gym._solvers.conic_program import Conic
 
 # t >= s**2 is the second-order cone (t + 1, t - 1, 2 s).
 _SQUARE_AS_CONE = np.array([[1.0, 0], [1, 0], [0, 2]]), np.array([1.0, -1, 0])
+_PARALLEL = 1e-15  # rows whose directions differ by this much differ by rounding
 
 
 class Extensive:
@@ -36,13 +37,19 @@ class Extensive:
         self.width = self._shared + len(self.outcomes) * self._each
 
     def conic(self, cost: Floats | None = None) -> Conic:
-        """Return the program with the mean of `cost`, which is laid out like `program.cost`."""
+        """Return the program with the mean of `cost`, which is laid out like `program.cost`.
+
+        Afterwards, `rows` and `cones` say which of the stage's own each linear row and cone is.
+        """
         program, count = self.program, len(self.outcomes)
         rows, first = self._sliced(program.rows), at(program.rows, self.seen)[None]
         plain = np.flatnonzero(self._keep[: program.linear])
         early, late = plain[~program.late[plain]], plain[program.late[plain]]
-        linear = [self._spread(first[:, early]), self._spread(rows[:, late])]
+        needed = ~self._implied(rows[:, late], program.equal[late]).ravel()
+        linear = [self._spread(first[:, early]), self._spread(rows[:, late])[needed]]
+        self.rows = np.concatenate([early, np.tile(late, count)[needed]])
         curved, cones = [], []
+        self.cones: list[Cone] = []
         for repeated, table in [(False, first), (True, rows)]:
             chosen = [
                 cone
@@ -51,6 +58,7 @@ class Extensive:
             ]
             blocks = [table[:, :0], *(_entries(cone.kind, table[:, cone.rows]) for cone in chosen)]
             curved.append(self._spread(np.concatenate(blocks, axis=1)))
+            self.cones += len(table) * chosen
             cones += len(table) * [
                 ("pow", 3, (0.5,))
                 if cone.kind == "square"
@@ -70,7 +78,7 @@ class Extensive:
             low,
             high,
             sparse.vstack(linear, format="csr"),
-            np.concatenate([program.equal[early], np.tile(program.equal[late], count)]),
+            program.equal[self.rows],
             sparse.vstack(curved, format="csr"),
             cones,
             min(1e-7, 1e-5 * program.grain),
@@ -131,6 +139,19 @@ class Extensive:
     def _moves(self) -> Floats:
         return self._sliced(self.program.next)
 
+    def _implied(self, rows: Floats, equal: Bools) -> Bools:
+        """Mark each outcome's inequalities that are another outcome's with more room.
+
+        A next state's bounds are the usual case: only the extreme outcomes can break them.
+        """
+        sizes = abs(rows[..., 1:]).max(axis=2, keepdims=True, initial=0)
+        unit = rows / np.where(sizes > 0, sizes, 1.0)
+        parallel = (abs(unit - unit[:1])[..., 1:] <= _PARALLEL * abs(unit[:1, :, 1:])).all(
+            axis=(0, 2)
+        )
+        parallel &= ~equal & ~rows[..., self._shared :].any(axis=(0, 2))
+        return np.asarray(parallel & (np.arange(len(rows))[:, None] != unit[..., 0].argmin(axis=0)))
+
     def _sliced(self, table: Floats) -> Floats:
         """Return each outcome's slice, with its hidden noise folded into the constant."""
         program, count = self.program, len(self.program.probabilities)
@@ -160,7 +181,8 @@ def _entries(kind: str, rows: Floats) -> Floats:
     return rows
 
 
-def _standard(kind: str, rows: Floats) -> Floats:
+def as_second_order(kind: str, rows: Floats) -> Floats:
+    """Return a cone's rows, with a square as a second-order cone."""
     if kind != "square":
         return rows
     matrix, constant = _SQUARE_AS_CONE
@@ -172,3 +194,6 @@ def _standard(kind: str, rows: Floats) -> Floats:
 def fix(conic: Conic, columns: slice | Ints, values: Floats) -> None:
     """Make some columns parameters with these values."""
     conic.low[columns] = conic.high[columns] = values
+
+
+_standard = as_second_order

@@ -21,7 +21,9 @@ def _tolerances(tolerance: float) -> dict[str, Any]:
     return dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], tolerance)
 
 
-_ALWAYS = {"verbose": False, "max_threads": 1, "chordal_decomposition_enable": False}
+_ALWAYS = {"verbose": False, "max_threads": 1, "direct_solve_method": "qdldl"}
+_ALWAYS |= {"presolve_enable": False, "chordal_decomposition_enable": False}
+_QUICK = {"iterative_refinement_enable": False}  # for the very first run, which mostly suffices
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
     {**_tolerances(1e-9), "equilibrate_enable": False},
     {},
@@ -33,6 +35,7 @@ _PRECISE = 1e-6  # of the objective: an error this small ends the search
 _FLOOR = 1e-13  # of the terms that the bound is summed from: and so does this
 _PASSABLE = 1e-6  # of those terms, plus 1: an error this small will do if nothing better is found
 _EDGE = 100  # slopes that grow so much from one frame to the next are on their way to infinity
+_LOST = 1e9  # an error of so many units says nothing of where the answer is
 _LARGE = 20_000  # entries, from which a solve is long enough to poll in
 
 
@@ -93,6 +96,7 @@ class Clarabel:
         shape = (self._height, len(free))
         self._matrix = Entries(at, (movable.cumsum() - 1)[columns], values, shape)
 
+    @np.errstate(all="ignore")  # a failed run may hold anything, and then fails its check
     def solve(self, guess: Floats | None = None, feasible: bool = False) -> Solution:
         """Solve, then zoom in or try other settings, until an answer passes its check.
 
@@ -114,7 +118,7 @@ class Clarabel:
             statuses.append(status)
             if best and (self._is_precise(best) or len(statuses) > 1 or status == "Solved"):
                 break
-            if not best and statuses.count(status) == 2 and status.endswith("Infeasible"):
+            if not best and sum(each.endswith("Infeasible") for each in statuses) == 2:
                 break
         if best is None or best.bound is None:
             raise _failure(statuses)
@@ -124,7 +128,8 @@ class Clarabel:
         self, frame: Frame, settings: dict[str, Any], best: _Trial | None
     ) -> tuple[_Trial | None, str]:
         """Return the best passable trial, and the status in the first frame."""
-        trial = self._try(frame, settings)
+        quick = settings is _ATTEMPTS[0] and not frame.zoomed
+        trial = self._try(frame, settings | _QUICK if quick else settings)
         status = trial.status
         for zoom in range(_ZOOMS + 1):
             if trial.passable and best and self._slope(trial) > _EDGE * self._slope(best):
@@ -138,7 +143,8 @@ class Clarabel:
             closer = frames.around_answer(
                 self.program, self._rows, self._cones, trial.v, trial.duals, doubt
             )
-            if zoom and 0.1 < closer.unit / frame.unit < 10:
+            change = closer.unit / frame.unit
+            if change > _LOST or (zoom and 0.1 < change < 10):
                 break
             frame, trial = closer, self._try(closer, settings)
         return best, status
@@ -188,7 +194,10 @@ class Clarabel:
         steepest = abs(cost).sum() + abs(z).max(initial=0)
         trial.gain = frame.unit * float(2 * abs(z) @ apart + steepest * apart.max(initial=0))
         trial.slack = frame.unit * float(abs(s @ z))
-        if self._distance is None:
+        if not cost.any() and self._distance is None:  # any feasible point is best
+            trial.gain = 0.0
+            self._certify(trial, 0 * trial.duals, frame, trusted=True)
+        elif self._distance is None:
             self._certify(trial, trial.duals, frame, trusted=status == "Solved")
             if not self._is_precise(trial) and trial.error > 3 * (trial.slack + trial.gain):
                 self._certify(

@@ -19,6 +19,7 @@ from ace_gym._solvers.tables import Future, highest_cuts
 ROUNDS = 500
 ON_FENCE = 1e-11  # a scaled state this near to a fence counts as on it
 _SETTLED = 1e-7  # of the cost: the cuts that a conic solve leaves out may add this much
+_ROUGHLY = 2e-5  # and this much while there is no upper envelope, and so no proof to spoil
 _MOST_TRIED = 5  # points at which one round of a conic solve looks for cuts
 _NEW_ROWS = 40  # and about the most rows that those may add
 
@@ -139,10 +140,11 @@ class Model:
         value = max(float(value), float(bound @ solution.v))
         return Answer(value, cut, v[states], v[program.columns(Kind.ACTION)], reached)
 
-    def settle(self, future: Future, start: Floats | None = None) -> Solution:
+    def settle(self, future: Future, start: Floats | None = None, finely: bool = False) -> Solution:
         """Solve, and add the cuts and fences that the answer breaks, until it breaks none."""
         conic, extensive = self.conic, self.stage.extensive
         guess = last = self._first_guess(future, start)
+        settled = _SETTLED if finely or future.points.counts.any() else _ROUGHLY
         for _ in range(ROUNDS):
             solution = self._solve_once(guess, start is not None)
             if not self._looks_ahead:
@@ -156,7 +158,7 @@ class Model:
             if self._highs:
                 short = wanted - thetas > 1e-8 + 1e-9 * abs(thetas) + 2 * solution.miss
             else:
-                short = wanted - thetas > _SETTLED * abs(conic.cost @ v) + 1e-14 * abs(thetas)
+                short = wanted - thetas > settled * abs(conic.cost @ v) + 1e-14 * abs(thetas)
             fences = crossed_fences(future, self._mode, extensive, reached[0], solution.miss)
             rows = self._theta_rows(planes)
             if not self._highs:  # a row that is there already is missed by Clarabel's own error
