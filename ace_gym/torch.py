@@ -16,7 +16,7 @@ from ace_gym._gym.inputs import NoEpisodeError, read_problem
 from ace_gym._gym.vector import ProblemVectorEnv, read_count, single
 from ace_gym._model.layout import Layout
 
-_require("rl", "ace_gym.torch")
+_require("torch", "ace_gym.torch")
 
 import torch  # noqa: E402
 

@@ -101,7 +101,12 @@ class BatteryStation(TaskEnv):
 
 @dataclass(frozen=True, eq=False)
 class _Station:
-    units: ClassVar = {"waiting": "batteries", "charge": "batteries", "cost": "EUR"}
+    units: ClassVar = {
+        "waiting": "batteries",
+        "charge": "batteries",
+        "swaps": "batteries",
+        "cost": "EUR",
+    }
     unsigned = ("customers",)
 
     horizon: int

@@ -90,7 +90,7 @@ class Inventory(TaskEnv):
 
 @dataclass(frozen=True, eq=False)
 class _Shop:
-    units: ClassVar = {"stock": "units", "order": "units", "demand": "units"}
+    units: ClassVar = {"stock": "units", "order": "units", "demand": "units", "sold": "units"}
     unsigned = ("demand",)
 
     backlog: bool

@@ -80,7 +80,7 @@ class LostSales(TaskEnv):
 
 @dataclass(frozen=True, eq=False)
 class _DistantShop:
-    units: ClassVar = dict.fromkeys(("stock", "pipeline", "order", "demand"), "units")
+    units: ClassVar = dict.fromkeys(("stock", "pipeline", "order", "demand", "sold"), "units")
     unsigned = ("demand",)
 
     lead: int

@@ -91,7 +91,9 @@ class SupplyChain(TaskEnv):
 class _Chain:
     """`goods` are the stocks and then the pipeline: the state without its backlog."""
 
-    units: ClassVar = dict.fromkeys(("stock", "pipeline", "backlog", "shipment", "demand"), "units")
+    units: ClassVar = dict.fromkeys(
+        ("stock", "pipeline", "backlog", "shipment", "demand", "sold"), "units"
+    )
     unsigned = ("demand",)
 
     horizon: int

@@ -50,7 +50,7 @@ class ProblemEnv(gym.Env[NDArray[Any], NDArray[Any]]):
     """
 
     metadata = {"render_modes": ["rgb_array", "ansi"], "render_fps": 4}  # noqa: RUF012
-    _system: Any = None  # the hooks of a `TaskEnv`
+    _task_hooks: Any = None  # the hooks of a `TaskEnv`
     _spec: EnvSpec | None = None
 
     def __init__(
@@ -69,7 +69,9 @@ class ProblemEnv(gym.Env[NDArray[Any], NDArray[Any]]):
                 f"There is no render mode '{render_mode}'. {suggest(render_mode, modes)}"
             )
         self.render_mode = render_mode
-        self._mechanics = world = Mechanics(problem, self._system, max_episode_steps, dead_end_cost)
+        self._mechanics = world = Mechanics(
+            problem, self._task_hooks, max_episode_steps, dead_end_cost
+        )
         warn_if_coarse(problem)
         if world.endless:
             self.max_episode_steps = world.steps
@@ -83,7 +85,7 @@ class ProblemEnv(gym.Env[NDArray[Any], NDArray[Any]]):
             more = {"max_episode_steps": max_episode_steps, "dead_end_cost": dead_end_cost}
             arguments |= {name: value for name, value in more.items() if value is not None}
             self.spec = EnvSpec("ace/Problem-v0", "ace_gym:ProblemEnv", kwargs=arguments)
-        self._step = self._t = 0
+        self._steps_played = self._t = 0
         self._running = False
         self._episode: Episode | None = None  # kept only for rendering
 
@@ -113,7 +115,7 @@ class ProblemEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         world, asked = self._mechanics, read_options(options, self._mechanics)
         super().reset(seed=seed)
         self._paths = world.sampler.draw([self.np_random], asked.replay)
-        self._step, self._states = 0, asked.starts(self._paths.starts)
+        self._steps_played, self._states = 0, asked.starts(self._paths.starts)
         self._running, self._custom = True, asked.custom
         self._replayed = bool(asked.replay)
         observation, info = self._observe()
@@ -130,15 +132,15 @@ class ProblemEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         """Play one stage."""
         if not self._running:
             raise NoEpisodeError("No episode is running. Call reset before step.")
-        world, step, names = self._mechanics, self._step, self._rows[self._t]
+        world, step, names = self._mechanics, self._steps_played, self._rows[self._t]
         actions, seen, hidden = names.decode(action), self._seen, self._hidden
         move = world.move(self._t, self._states, actions, self._mode, seen, hidden, self._custom)
 
-        self._step, self._states = step + 1, move.states
+        self._steps_played, self._states = step + 1, move.states
         reward = 0.0 - move.costs.item() * world.weight(step)
         if reward == -np.inf:
             warn_of_infinite_cost(self._t)
-        dead, last = move.dead_ends is not None, self._step == self._paths.steps
+        dead, last = move.dead_ends is not None, self._steps_played == self._paths.steps
         terminated = dead or (last and not world.endless)
         truncated = bool(move.truncations) or (last and not terminated)
         self._running = not (terminated or truncated)
@@ -171,9 +173,9 @@ class ProblemEnv(gym.Env[NDArray[Any], NDArray[Any]]):
 
     def _observe(self) -> tuple[Scaled, dict[str, Any]]:
         world, states = self._mechanics, self._states
-        self._t = t = world.stage(self._step)
+        self._t = t = world.stage(self._steps_played)
         if t < len(self._rows):
-            self._mode, self._seen, self._hidden = world.noise(self._paths, self._step)
+            self._mode, self._seen, self._hidden = world.noise(self._paths, self._steps_played)
             observed = self._rows[t].seen.of(self._seen)
         else:
             observed = self._rows[-1].seen.zeros()
@@ -202,7 +204,7 @@ def mechanics(env: ProblemEnv) -> Mechanics:
 def position(env: ProblemEnv) -> Position:
     """Return where an environment that was reset stands. Later steps do not change the record."""
     chance = env._mode, env._seen, env._hidden
-    return Position(env._step, env._t, env._states, *chance, env._custom, env._replayed)
+    return Position(env._steps_played, env._t, env._states, *chance, env._custom, env._replayed)
 
 
 def plays_as_written(env: ProblemEnv) -> bool:
@@ -226,9 +228,9 @@ def scaled_action(world: Mechanics, t: int, values: Mapping[str, ArrayLike]) -> 
 
 def show(env: ProblemEnv, episode: Episode) -> Any:
     """Return an episode as text or as an image, by the environment's render mode."""
-    units: Mapping[str, str] = getattr(env._system, "units", {})
+    units: Mapping[str, str] = getattr(env._task_hooks, "units", {})
     if env.render_mode == "ansi":
         return describe(episode, type(env).__name__, units)
     from ace_gym._gym.image import draw
 
-    return draw(getattr(env._system, "picture", plain_picture)(episode), episode, units)
+    return draw(getattr(env._task_hooks, "picture", plain_picture)(episode), episode, units)

@@ -82,7 +82,7 @@ class TaskEnv(ProblemEnv):
             problem = Problem(system.stage, length, discount=discount, **hooks)
             if identity is not None:
                 compiled(problem).shipped, _PROBLEMS[key] = identity, problem
-        self._system = system
+        self._task_hooks = system
         super().__init__(
             problem, render_mode, max_episode_steps=max_episode_steps, dead_end_cost=dead_end_cost
         )

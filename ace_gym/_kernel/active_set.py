@@ -33,10 +33,10 @@ class Counts(NamedTuple):
 
 
 class Work(NamedTuple):
-    """Row j is `constant[j] + sum(value[e] * y[index[e]])`, from e = starts[j] on."""
+    """Row j is `constant[j] + sum(value[e] * y[columns[e]])`, from e = starts[j] on."""
 
     starts: Ints1
-    index: Ints1
+    columns: Ints1
     value: Floats1  # an inequality's have length 1, unless they are all zero
     constant: Floats1
     size: Floats1  # of the terms that were summed into each constant
@@ -58,7 +58,7 @@ def new_work(variables: int, rows: int, entries: int) -> Work:
     n = variables + 1
     return Work(
         starts=np.zeros(rows + 1, np.int64),
-        index=np.empty(entries + 1, np.int64),
+        columns=np.empty(entries + 1, np.int64),
         value=np.empty(entries + 1),
         constant=np.empty(rows),
         size=np.empty(rows),
@@ -80,7 +80,7 @@ def new_work(variables: int, rows: int, entries: int) -> Work:
 def slope(w: Work, row: int, vector: Floats1) -> float:
     total = 0.0
     for e in range(w.starts[row], w.starts[row + 1]):
-        total += w.value[e] * vector[w.index[e]]
+        total += w.value[e] * vector[w.columns[e]]
     return total
 
 
@@ -91,13 +91,13 @@ def slack(w: Work, row: int) -> float:
 def terms(w: Work, row: int) -> float:
     total = w.size[row]
     for e in range(w.starts[row], w.starts[row + 1]):
-        total += abs(w.value[e]) * (abs(w.y[w.index[e]]) + LEAST_SIZE)
+        total += abs(w.value[e]) * (abs(w.y[w.columns[e]]) + LEAST_SIZE)
     return total
 
 
 def add_row(w: Work, row: int, factor: float, vector: Floats1) -> None:
     for e in range(w.starts[row], w.starts[row + 1]):
-        vector[w.index[e]] += factor * w.value[e]
+        vector[w.columns[e]] += factor * w.value[e]
 
 
 def normalise(w: Work, row: int) -> float:

@@ -154,10 +154,10 @@ def _load(plan: Plan, block: Ints1, at: Point, w: Work) -> None:
             if column < first:
                 constant += weight * at.v[column]
                 size += abs(weight) * (abs(at.v[column]) + plan.least[column])
-            elif end > w.starts[row] and w.index[end - 1] == column - first:
+            elif end > w.starts[row] and w.columns[end - 1] == column - first:
                 w.value[end - 1] += weight
             else:
-                w.index[end] = column - first
+                w.columns[end] = column - first
                 w.value[end] = weight
                 end += 1
         w.starts[row + 1] = end
@@ -276,7 +276,7 @@ def _add_tangent(w: Work, n: int, curve: Ints1) -> None:
     end = w.starts[new]
     for j in range(n):
         if w.rest[j] != 0:
-            w.index[end] = j
+            w.columns[end] = j
             w.value[end] = w.rest[j]
             end += 1
     w.starts[new + 1] = end

@@ -12,7 +12,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ace_gym._arrays import Floats, Ints
+from ace_gym._arrays import Bools, Floats, Ints
 from ace_gym._errors import ModelError
 from ace_gym._model.compile import Recipe, compile_stage
 from ace_gym._model.convexity import check_convexity
@@ -148,17 +148,37 @@ def terms_at(stage: StageModel, noise: Floats) -> Terms:
     return Terms(compile_stage(stage.recipe, grid, like=stage.program))
 
 
-def listed_outcomes(stage: StageModel, modes: Ints, hidden: Floats) -> Ints:
-    """Return each row's place among the hidden outcomes that its mode allows, or -1."""
-    table = stage.hidden.values
-    if not table.shape[1]:
-        return np.zeros(len(hidden), dtype=np.int64)
-    blend = np.sqrt(2 + np.arange(table.shape[1])) / np.maximum(abs(table).max(axis=0), 1e-300)
-    keys = (table * blend).sum(axis=1)
-    order = keys.argsort()
-    found = order[keys[order].searchsorted((hidden * blend).sum(axis=1)) % len(table)]
-    same = (table[found] == hidden).all(axis=1) & (stage.hidden_chances[modes, found] > 0)
-    return np.where(same, found, -1)
+class Listing:
+    """Finds rows of noise among a stage's seen or hidden outcomes."""
+
+    def __init__(self, values: Floats, possible: Bools) -> None:
+        """`possible[mode, outcome]` says which outcomes each mode allows."""
+        modes, self._places = np.nonzero(possible)
+        self._rows = np.column_stack([modes, values[self._places]])
+        sizes = np.maximum(abs(self._rows).max(axis=0), 1e-300)
+        self._blend = np.sqrt(2 + np.arange(len(sizes))) / sizes  # gives each row its own key
+        keys = (self._rows * self._blend).sum(axis=1)
+        order = keys.argsort(kind="stable")
+        self._keys, self._rows, self._places = keys[order], self._rows[order], self._places[order]
+        self._by_row = dict(
+            zip(map(tuple, self._rows.tolist()), self._places.tolist(), strict=True)
+        )
+
+    def place(self, mode: int, values: Floats) -> int:
+        """Return the outcome that has these values, or -1."""
+        return self._by_row.get((mode, *values.tolist()), -1)
+
+    def places(self, modes: Ints, values: Floats) -> Ints:
+        rows = np.column_stack([modes, values])
+        found = self._keys.searchsorted((rows * self._blend).sum(axis=1)) % len(self._keys)
+        return np.where((self._rows[found] == rows).all(axis=1), self._places[found], -1)
+
+
+def listings(stage: StageModel) -> tuple[Listing, Listing]:
+    """Return the listings of the seen and the hidden outcomes."""
+    own = np.arange(stage.seen.count) // stage.observed == np.arange(stage.modes)[:, None]
+    seen = Listing(stage.seen.values, own & (stage.observed_chances.ravel() > 0))
+    return seen, Listing(stage.hidden.values, stage.hidden_chances > 0)
 
 
 def _grid(stage: StageModel, noise: Floats) -> Grid:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,16 +13,30 @@ from ace_gym._kernel.types import INFEASIBLE
 from ace_gym._model.domain import ROUNDING
 from ace_gym._model.forms import Kind
 from ace_gym._model.program import Program, at
+from ace_gym._model.stage_model import StageModel
 from ace_gym._model.tape import picked
 from ace_gym._model.true_values import true_values
 from ace_gym._solvers import diagnosis
-from ace_gym._solvers.noise_terms import AffineTerms, Terms, listed_outcomes, terms_at
+from ace_gym._solvers.noise_terms import AffineTerms, Listing, Terms, listings, terms_at
 from ace_gym._solvers.plain_steps import PlainSteps
 from ace_gym._solvers.projection import into_polytope
 from ace_gym._solvers.step_plans import Laid, settling_plan
 from ace_gym._solvers.step_runner import StepRunner, run
 
 _CELLS = 2**22  # of a program that is compiled for a batch of noise off the list
+
+
+class _Tabled(NamedTuple):
+    """A plan for a stage that is not affine in its noise, with its features by outcome."""
+
+    laid: Laid
+    features: Floats
+    program: Program
+
+
+def _tabulated(stage: StageModel, terms: Terms) -> _Tabled:
+    laid = settling_plan(stage, terms)  # reading the rows is what finds the features
+    return _Tabled(laid, terms.features(), terms.program)
 
 
 class Settling(StepRunner):
@@ -41,7 +55,10 @@ class Settling(StepRunner):
         given = np.concatenate((states, actions, seen, hidden), axis=1, dtype=float)
         if (terms := self.affine) is not None:
             found = self._settle_affine(terms, self._settling, given)
-        else:
+        elif (
+            len(given) != 1
+            or (found := self._settle_one_listed(given, modes, seen, hidden)) is None
+        ):
             found = self._settle_tabled(given, modes)
         if np.count_nonzero(found[:, -1]):
             for b in np.flatnonzero(found[:, -1]):
@@ -86,6 +103,25 @@ class Settling(StepRunner):
         found[:, 0] = self._true_costs(program, given, found, rows, 0 * rows)
         return found
 
+    @cached_property
+    def _listings(self) -> tuple[Listing, Listing]:
+        return self.once("listings", lambda: listings(self.stage))
+
+    @cached_property
+    def _listed(self) -> "_Tabled":
+        return self.once("tabled", lambda: _tabulated(self.stage, Terms(self.stage.program)))
+
+    def _settle_one_listed(self, given: Floats, modes: Ints, seen: Floats, hidden: Floats) -> Any:
+        """Do what `_settle_tabled` does in a fraction of its array operations, or return None."""
+        laid, features, _ = self._listed
+        place = self._listings[0].place(modes.item(), seen[0])
+        outcome = self._listings[1].place(modes.item(), hidden[0])
+        if place < 0 or outcome < 0 or laid.curved:
+            return None
+        return run(
+            laid, np.concatenate((given[0, : self.inputs], at(features, place, outcome)))[None]
+        )
+
     def _settle_tabled(self, given: Floats, modes: Ints) -> Floats:
         found = np.empty((len(given), 2 + self.stage.states.size + self.stage.recourse.size))
         for rows, laid, featured, program, places, outcomes in self._tabled(given, modes):
@@ -101,10 +137,7 @@ class Settling(StepRunner):
         """Yield rows, their plan, its input, and their program with their outcomes in it."""
         stage = self.stage
 
-        def laid_out(terms: Terms) -> tuple[Laid, Floats, Program]:
-            return settling_plan(stage, terms), terms.features(), terms.program
-
-        def part(rows: Ints, made: Any, places: Ints, outcomes: Ints) -> Any:
+        def part(rows: Ints, made: _Tabled, places: Ints, outcomes: Ints) -> Any:
             laid, features, program = made
             features = np.broadcast_to(
                 picked(features, places, outcomes), (len(rows), features.shape[2])
@@ -120,17 +153,24 @@ class Settling(StepRunner):
 
         noise = given[:, self.inputs :]
         seen, hidden = np.hsplit(noise, [stage.seen.layout.size])
-        places, outcomes = stage.match_seen(seen, modes), listed_outcomes(stage, modes, hidden)
+        places, outcomes = (
+            self._listings[0].places(modes, seen),
+            self._listings[1].places(modes, hidden),
+        )
         listed = (places >= 0) & (outcomes >= 0)
         if len(rows := np.flatnonzero(listed)):
-            made = self.once("tabled", lambda: laid_out(Terms(stage.program)))
-            yield part(rows, made, places[rows], outcomes[rows])
+            yield part(rows, self._listed, places[rows], outcomes[rows])
         others, step = (
             np.flatnonzero(~listed),
             max(1, _CELLS // max(stage.program.rows[0, 0].size, 1)),
         )
         for rows in (others[start : start + step] for start in range(0, len(others), step)):
-            yield part(rows, laid_out(terms_at(stage, noise[rows])), np.arange(len(rows)), 0 * rows)
+            yield part(
+                rows,
+                _tabulated(stage, terms_at(stage, noise[rows])),
+                np.arange(len(rows)),
+                0 * rows,
+            )
 
     def _true_costs(
         self, program: Program, given: Floats, found: Floats, places: Ints, outcomes: Ints
@@ -154,7 +194,7 @@ class Settling(StepRunner):
             escaping = self.once("escaping", lambda: settling_plan(stage, terms, escape=True))
             if not (found := self._settle_affine(terms, escaping, given[None])[0])[-1]:
                 return found[:-1]
-        (outcome,) = listed_outcomes(stage, np.array([mode]), hidden[None])
+        outcome = self._listings[1].place(mode, hidden)
         plain, place = self.plain(mode, seen, hidden if outcome < 0 else None)
         program, outcome = plain.program, max(outcome, 0)
         start = plain.vector(given[: self.inputs], place, outcome)

@@ -1,22 +1,18 @@
-"""Lays out a stage's projection, and the settling of its recourse, for `_kernel.stepping`."""
+"""States a stage's projection, and the settling of its recourse, as plans for the kernel."""
 
-from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
 from ace_gym._arrays import Bools, Floats
 from ace_gym._jit import Packed
-from ace_gym._kernel.active_set import LEAST_SIZE
-from ace_gym._kernel.stepping import SQUARED, TANGENTS, Plan
 from ace_gym._model.conic import Role
 from ace_gym._model.domain import ROUNDING
 from ace_gym._model.forms import Kind
 from ace_gym._model.program import Program
 from ace_gym._model.stage_model import StageModel
 from ace_gym._solvers.conditions import (
-    EQUAL,
     LINEAR,
     OTHER,
     Condition,
@@ -27,13 +23,13 @@ from ace_gym._solvers.conditions import (
     read_conditions,
     tightest,
 )
-from ace_gym._solvers.noise_terms import Row, Terms, combined, times
+from ace_gym._solvers.noise_terms import Row, Terms, combined
+from ace_gym._solvers.plan_layout import Block, packed_plan, split_blocks
 
 # The kernel's steps cost the square of a block's variables, so past this sparse solvers win.
 _MOST_VARIABLES = 400
 _MOST_COPIED = 120  # variables added by writing out recourse once for each hidden outcome
 _MOST_ROWS = 20_000  # made from one condition by writing it out for each hidden outcome
-_OFFSET_DIGITS = 1e-8  # times a tolerance of 1e-6: an input's rounding, as a share of its offset
 
 
 class Laid(NamedTuple):
@@ -43,13 +39,6 @@ class Laid(NamedTuple):
     results: int
     complete: bool  # if not, some conditions were left out, and a plain solver must answer
     curved: bool  # whether the stage has cones other than squares in its cost
-
-
-class _Block(NamedTuple):
-    columns: list[int]
-    cost: Row
-    squares: list[Row]
-    conditions: list[Condition]
 
 
 def projection_plan(stage: StageModel, terms: Terms, hidden: Floats | None = None) -> Laid:
@@ -87,7 +76,7 @@ def projection_plan(stage: StageModel, terms: Terms, hidden: Floats | None = Non
     conditions = [each.mapped(_renamed(row, moved) for row in each.rows) for each in conditions]
     targets = {new: old for old, (new, _) in moved.items()}
     unknown = {j for each in conditions for j in each.columns if j >= actions.stop}
-    blocks = _blocks(conditions, {}, [], unknown)
+    blocks = split_blocks(conditions, {}, [], unknown)
     for block in blocks:
         if not targets.keys() >= set(block.columns):  # only the action's distance counts
             block.squares.extend(
@@ -96,12 +85,16 @@ def projection_plan(stage: StageModel, terms: Terms, hidden: Floats | None = Non
     complete &= all(len(block.columns) <= _MOST_VARIABLES for block in blocks)
     if not complete:
         alone = [each for each in conditions if each.columns.isdisjoint(range(actions.stop, width))]
-        blocks = _blocks(alone, {}, [], targets)
+        blocks = split_blocks(alone, {}, [], targets)
+        if any(len(block.columns) > _MOST_VARIABLES for block in blocks):
+            blocks = split_blocks(
+                [each for each in alone if _is_bound(each, targets)], {}, [], targets
+            )
     offset, scale = program.offset[: actions.stop], program.scale[: actions.stop].copy()
     scale[actions.start :] *= spans
     limits = offset[actions.start :], scale[actions.start :], stage.actions.low, stage.actions.high
     results = [{(new, 0): 1.0} for new in targets]
-    plan = _laid_out(
+    plan = packed_plan(
         program, scale, blocks, results, np.column_stack(limits), [], targets, ROUNDING
     )
     return Laid(plan, len(results), complete, any(each.tails for each in conditions))
@@ -116,15 +109,15 @@ def settling_plan(stage: StageModel, terms: Terms, escape: bool = False) -> Laid
     recourse = range(program.width)[program.recourse_columns(stage.recourse.size)]
     unknown = set(range(program.edges[Kind.EARLY], program.width))
     keeps = settled_rows(program, stage.recourse.size, escape), program.role == Role.TERMINAL
-    blocks: list[_Block] = []
+    blocks: list[Block] = []
     total, squares, curved = {}, [], False
     for keep, table in zip(keeps, (program.cost, program.terminal), strict=True):
+        keep, table, roots = _squares_into_cost(terms, keep, table, unknown - set(recourse))
         conditions, (cost,) = read_conditions(terms, keep), terms.rows(table[:, :, None])
-        conditions, cost, roots = _squares_into_cost(conditions, cost, recourse.stop)
         own = unknown.intersection(set().union(recourse, *(each.columns for each in conditions)))
         conditions += bounds_of(sorted(own), program.low, program.high)
         roots_of_own = [root for root in roots if any(column in own for column, _ in root)]
-        blocks += _blocks(conditions, cost, roots_of_own, own)
+        blocks += split_blocks(conditions, cost, roots_of_own, own)
         unknown -= own
         total, squares = combined(total, cost, 1.0), squares + roots
         curved |= any(each.tails for each in conditions)
@@ -150,7 +143,7 @@ def settling_plan(stage: StageModel, terms: Terms, escape: bool = False) -> Laid
     ]
     results = [total, *terms.rows(program.next), *({(j, 0): 1.0} for j in recourse)]
     # What the projection let through, as rounding, must pass here too.
-    plan = _laid_out(
+    plan = packed_plan(
         program,
         program.scale,
         blocks if complete else [],
@@ -218,6 +211,10 @@ def _renamed(row: Row, moved: dict[int, tuple[int, float]]) -> Row:
     return renamed
 
 
+def _is_bound(condition: Condition, unknown: Collection[int]) -> bool:
+    return sum(column in unknown for column in condition.columns) <= 1
+
+
 def _always_holds(condition: Condition, program: Program) -> bool:
     """Whether the bounds of the states and actions alone see to a condition."""
     least, last = 0.0, program.edges[Kind.EARLY]
@@ -231,111 +228,18 @@ def _always_holds(condition: Condition, program: Program) -> bool:
 
 
 def _squares_into_cost(
-    conditions: list[Condition], cost: Row, first: int
-) -> tuple[list[Condition], Row, list[Row]]:
-    """Replace each auxiliary that only stands for a square in the cost by that square's root."""
-    uses = Counter(column for each in conditions for row in each.rows for column, _ in row)
-    uses.update(column for column, feature in cost if feature)
-    kept, cost, roots = [], dict(cost), []
-    for each in conditions:
-        key = next(iter(each.head), (0, 0))
-        plain = each.kind == SQUARED and len(each.head) == 1 and key[0] >= first and not key[1]
-        if plain and uses[key[0]] == 1 and cost.get(key, 0.0) >= 0:
-            roots.append(times(each.tails[0], (cost.pop(key, 0.0) / each.head[key]) ** 0.5))
-        else:
-            kept.append(each)
-    return kept, cost, roots
-
-
-def _blocks(
-    conditions: list[Condition], cost: Row, squares: list[Row], unknown: Collection[int]
-) -> list[_Block]:
-    """Split a program into those that share no unknown. Conditions on none come first, as one."""
-    lone = [{j} for j in unknown]
-    columns = [each.columns for each in conditions] + [{j for j, _ in row} for row in squares]
-    blocks = [_Block([], {}, [], [])]
-    for own, items in connected(columns + lone, unknown):
-        chosen = [conditions[item] for item in items if item < len(conditions)]
-        roots = [squares[i - len(conditions)] for i in items if len(conditions) <= i < len(columns)]
-        if own:
-            own_cost = {key: weight for key, weight in cost.items() if key[0] in own}
-            blocks.append(_Block(sorted(own), own_cost, roots, chosen))
-        else:
-            blocks[0].conditions.extend(chosen)
-    return blocks if blocks[0].conditions else blocks[1:]
-
-
-def _laid_out(
-    program: Program,
-    scale: Floats,
-    blocks: Sequence[_Block],
-    results: list[Row],
-    limits: Floats,
-    squares: list[Row],
-    targets: dict[int, int],
-    tolerated: float,
-) -> Packed:
-    inputs = range(program.edges[Kind.STATE], program.edges[Kind.EARLY])
-    order = [0, *inputs, *(column for block in blocks for column in block.columns)]
-    places = {column: place for place, column in enumerate(order)}
-    rows: list[Row] = []
-    shapes, curves, first = [], [], 1 + len(inputs)
-    most_rows = most_entries = 1
-    for block in blocks:
-        own, first_curve = [block.cost, *block.squares], len(curves)
-        for each in block.conditions:
-            if each.tails:
-                curves.append((each.kind, len(own), len(each.tails)))
-                own += each.rows
-        first_inequality, n = len(own), len(block.columns)
-        own += [each.head for each in block.conditions]  # a curve keeps its head above 0 too
-        own += [times(each.head, -1.0) for each in block.conditions if each.kind == EQUAL]
-        count = len(curves) - first_curve
-        shapes.append(
-            (
-                first,
-                n,
-                len(rows),
-                len(block.squares),
-                first_inequality,
-                len(own),
-                first_curve,
-                count,
-            )
-        )
-        tangents = TANGENTS + count if count else 0
-        most_rows = max(most_rows, len(own) + tangents)
-        most_entries = max(most_entries, sum(map(len, own)) + tangents * n)
-        rows += own
-        first += n
-    first_output = len(rows)
-    rows += results + squares
-    listed = [sorted((places[j], f, w) for (j, f), w in row.items() if j in places) for row in rows]
-    entries = np.array([entry for row in listed for entry in row]).reshape(-1, 3).T
-    offset, scale = program.offset[inputs.start : inputs.stop], scale[inputs.start : inputs.stop]
-    least = np.full(len(order), LEAST_SIZE)
-    least[0], least[1 : 1 + len(inputs)] = 0, LEAST_SIZE + _OFFSET_DIGITS * abs(offset / scale)
-    # Of equally cheap answers, the one nearest to the lower bounds is taken.
-    origins = np.where(np.isfinite(program.low), program.low, program.high)
-    origins = np.where(np.isfinite(origins), origins, 0.0)
-    plan = Plan(
-        starts=np.cumsum([0, *map(len, listed)], dtype=np.int64),
-        columns=entries[0].astype(np.int64),
-        features=entries[1].astype(np.int64),
-        weights=entries[2].copy(),
-        blocks=np.array(shapes, dtype=np.int64).reshape(-1, 8),
-        curves=np.array(curves, dtype=np.int64).reshape(-1, 3),
-        offset=offset.copy(),
-        scale=scale.copy(),
-        least=least,
-        origin=np.array([origins[j] if j < program.width else 0.0 for j in order]),
-        target=np.array([places[targets.get(j, 0)] for j in order], dtype=np.int64),
-        first_output=first_output,
-        results=limits,
-        echo=np.array([places[j] for j in targets.values()] or [0] * len(results), dtype=np.int64),
-        tolerated=tolerated,
-        most_variables=max((len(block.columns) for block in blocks), default=0),
-        most_rows=most_rows,
-        most_entries=most_entries,
-    )
-    return Packed(plan)
+    terms: Terms, keep: Bools, cost: Floats, auxiliary: set[int]
+) -> tuple[Bools, Floats, list[Row]]:
+    """Take out each auxiliary that only stands for a square in the cost, and return its root."""
+    program, keep, cost, roots = terms.program, keep.copy(), cost.copy(), []
+    used = program.rows.any(axis=(0, 1))
+    uses = used[keep].sum(axis=0)
+    for cone in program.cones:
+        head, columns = cone.rows.start, np.flatnonzero(used[cone.rows.start])
+        if cone.kind == "square" and keep[head] and len(columns) == 1 and columns[0] in auxiliary:
+            price, weight = cost[:, :, columns], program.rows[:, :, head, columns]
+            if uses[columns[0]] == 1 and price.min() >= 0 and weight.min() > 0:
+                root = program.rows[:, :, head + 1] * np.sqrt(price / weight)
+                roots += terms.rows(root[:, :, None])
+                keep[cone.rows], cost[:, :, columns] = False, 0
+    return keep, cost, roots

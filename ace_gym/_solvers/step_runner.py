@@ -22,17 +22,21 @@ _MOST_KEPT = 1024  # plans of one stage
 
 
 class StepRunner:
-    """Works on one stage. `t` is the stage that errors name."""
+    """Works on one stage. `t` is the stage that errors name.
 
-    def __init__(self, stage: StageModel, t: int) -> None:
+    `briefly` suits a few calls on listed noise: it spares the compile that makes later steps quick.
+    """
+
+    def __init__(self, stage: StageModel, t: int, briefly: bool = False) -> None:
         self.stage, self.t = stage, t
+        self._briefly = briefly
         self._made = _MADE.setdefault(stage, {})
 
     def once(self, key: Hashable, make: Callable[[], Any]) -> Any:
         if key in self._made:
             return self._made[key]
         made = make()
-        if len(self._made) < _MOST_KEPT:
+        if isinstance(key, str) or len(self._made) < _MOST_KEPT:
             self._made[key] = made
         return made
 
@@ -42,7 +46,7 @@ class StepRunner:
 
     @cached_property
     def affine(self) -> AffineTerms | None:
-        return self.once("terms", lambda: affine_terms(self.stage))
+        return None if self._briefly else self.once("terms", lambda: affine_terms(self.stage))
 
     def plain(
         self, mode: int, seen: Floats, hidden: Floats | None = None

@@ -1,5 +1,6 @@
 """The environments that the suites run over: the shipped ones, and some as a user writes them."""
 
+import warnings
 from functools import cache
 
 import cvxpy as cp
@@ -75,7 +76,9 @@ USERS = {
 def problem_of(case):
     """Holding the problem also lets a shipped environment be made again without compiling."""
     if case in USERS:
-        return USERS[case]()
+        with warnings.catch_warnings():  # the market's moving bounds are meant to hold at the end
+            warnings.filterwarnings("ignore", "The last stage requires")
+            return USERS[case]()
     name, arguments = SHIPPED[case]
     return gym.make(f"ace/{name}-v0", **arguments).unwrapped.problem
 

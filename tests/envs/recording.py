@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 import ace_gym as ace
-from tests.envs.cases import USERS
+from tests.envs.cases import problem_of
 
 FILE = Path(__file__).with_name("released_episodes.npz")
 CASES = {
@@ -41,7 +41,7 @@ def dam(s):
 def record(case):
     """Return two episodes from one seed, a replay, and two more in a vector, as flat numbers."""
     if CASES[case] is None:
-        env = ace.ProblemEnv(ace.Problem(dam, 8) if case == "dam" else USERS[case]())
+        env = ace.ProblemEnv(ace.Problem(dam, 8) if case == "dam" else problem_of(case))
     else:
         env = gym.make(f"ace/{case.partition('-')[0]}-v0", **CASES[case]).unwrapped
     rng, numbers, horizon = np.random.default_rng(0), [], env.problem.horizon

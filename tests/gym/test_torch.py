@@ -34,8 +34,8 @@ def test_episodes_are_those_of_the_vector_environment(case):
     [
         ("none", "linear", "adds"),
         ("equality", "squares", "multiplies"),
-        ("norm1", "kinks", "bends"),
-        ("network", "squares", "adds"),
+        ("norm1", "kinks", "adds"),
+        ("network", "squares", "bends"),
     ],
 )
 def test_gradients_match_finite_differences(limit, cost, noise):

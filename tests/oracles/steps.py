@@ -32,6 +32,7 @@ class RandomStage:
         """Return the constraints, the cost and the next state, all in plain units."""
         demand = cp.square(w) if self.noise == "bends" else w
         room = cp.sqrt(a) if self.noise == "bends" else a
+        weight = a if self.noise == "bends" else 1
         kept = cp.multiply(w, x) / 2 if self.noise == "multiplies" else x / 2
         following = kept + u - y
         limits = [u <= 2, self.walls @ u <= room + cp.sum(x) / 4, y <= demand, following <= 4]
@@ -46,7 +47,9 @@ class RandomStage:
         cost = a * (self.prices[0] @ u) + self.prices[1] @ (demand - y)
         cost += {
             "kinks": cp.max(self.mix @ y) + self.prices[2] @ cp.abs(following - 1),
-            "squares": cp.sum_squares(self.mix @ y - x / 4) + cp.sum_squares(cp.pos(y - 0.3)),
+            "squares": weight * cp.sum_squares(self.mix @ y - x / 4)
+            + cp.sum_squares(cp.pos(y - 0.3))
+            + cp.square(u[0]),
             "norm": cp.norm(cp.hstack([y, u, 1])),
             "power": cp.sum(cp.power(u, 1.5)),
             "entropy": -cp.sum(cp.entr(u)),
