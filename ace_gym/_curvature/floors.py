@@ -75,16 +75,15 @@ class Floor:
         """Return the gradient of `left_out` in the scaled state."""
         return self._left_out(states, seen)[1]
 
-    def looking_ahead(self, program: Program, modes: Ints) -> Program:
-        """Rewrite the stage's program for other noise, whose seen outcomes are in these modes.
+    def looking_ahead(self, program: Program, mode: int) -> Program:
+        """Rewrite the stage's program for other noise, all of which is seen in one mode.
 
         Its optimal decisions against the next stage's R are right; its values lack a constant.
         """
         if not self._ahead.any():
             return program
         squares = Squares(program)
-        ahead = self._ahead[modes] if len(self._ahead) > 1 else self._ahead
-        return squares.program(squares.completed(ahead))
+        return squares.program(squares.completed(self._ahead[mode % len(self._ahead), None]))
 
     def _left_out(self, states: Floats, seen: Ints) -> tuple[Floats, Floats]:
         shape, size = seen.shape, states.shape[1]

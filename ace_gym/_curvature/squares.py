@@ -9,6 +9,7 @@ from ace_gym._curvature.roots import stacked
 from ace_gym._model.conic import Role
 from ace_gym._model.forms import Kind, squeezed
 from ace_gym._model.program import Cone, Program
+from ace_gym._model.tape import Step, Tape
 
 _SOURCE = "the squares of the cost and of the next stage's quadratic floor"
 
@@ -82,7 +83,7 @@ def add_squares(program: Program, root: Floats, late: bool) -> Program:
         origin=lengthened(program.origin, len(program.sources)),
         sources=(*program.sources, _SOURCE),
         names=(*program.names, None),
-        tape=None,
+        tape=_with_step(program, root, place),
     )
 
 
@@ -111,5 +112,40 @@ def _restricted(program: Program, rows: Bools, columns: Bools) -> Program:
         role=program.role[rows],
         limits=program.limits[rows],
         origin=program.origin[rows],
-        tape=None,  # it speaks of the user's own terms, by their rows and columns
+        tape=_restricted_tape(program.tape, rows, columns),
+    )
+
+
+def _restricted_tape(tape: Tape | None, rows: Bools, columns: Bools) -> Tape | None:
+    """Return the tape without the dropped squares; none, if one of them stood for another atom."""
+    if tape is None:
+        return None
+    steps, places = [], columns.cumsum() - 1
+    for step in tape.steps:
+        kept = columns[step.outputs]
+        if not columns[step.inputs].all() or not (kept.all() or step.function is np.square):
+            return None
+        if kept.any():
+            ends = step.ends if kept.all() else (int(kept.sum()),)
+            table = step.table if kept.all() else step.table[..., kept]
+            inputs, outputs = places[step.inputs], places[step.outputs[kept]]
+            steps.append(step._replace(inputs=inputs, table=table, ends=ends, outputs=outputs))
+    return Tape(tuple(steps), tape.inner[rows], tape.auxiliary[columns])
+
+
+def _with_step(program: Program, root: Floats, place: int) -> Tape | None:
+    """Return the tape with the squares of `root`, whose columns are put in at `place`."""
+    if (tape := program.tape) is None:
+        return None
+    count, width = root.shape[2:]
+    table = root / program.scale[:width]  # a tape is in physical units
+    table[..., 0] -= table @ program.offset[:width]
+    inputs = np.flatnonzero(table.any(axis=(0, 1, 2)))
+    places = np.arange(program.width) + count * (np.arange(program.width) >= place)
+    steps = [s._replace(inputs=places[s.inputs], outputs=places[s.outputs]) for s in tape.steps]
+    table, outputs = table[..., inputs].swapaxes(2, 3), np.arange(place, place + count)
+    return Tape(
+        (*steps, Step(np.square, places[inputs], table, (count,), outputs, steep=False)),
+        np.append(tape.inner, np.ones(2 * count, dtype=np.bool_)),
+        np.insert(tape.auxiliary, place, np.ones(count, dtype=np.bool_)),
     )
