@@ -4,6 +4,7 @@ import numpy as np
 
 from ace_gym._agent.cost_to_go import CostToGo, absorb_fences, by_mode, deepest_fences
 from ace_gym._agent.run import Run
+from ace_gym._agent.trespass import least_trespass, relaxed
 from ace_gym._arrays import Bools, Floats, Ints
 from ace_gym._envelopes.envelopes import MARGINAL
 from ace_gym._errors import AceError, InfeasibleError, SolverError
@@ -11,11 +12,10 @@ from ace_gym._model.outgrown import outgrown
 from ace_gym._solvers import diagnosis
 from ace_gym._solvers.bellman import BellmanSolver, Solved
 from ace_gym._solvers.projection import into_polytope, nearest_point
-from ace_gym._solvers.tables import Future, Table
+from ace_gym._solvers.tables import Future
 
 _REPAIRS = 8  # times that a path is moved inside the fences before it is given up
 _INSIDE = (1e-7, 0.0)  # how far inside: beyond any solver's tolerance, if there is room
-_HALVINGS = 30  # in the search for the least trespass that some action can manage
 _LONGEST_STORY = 1_000  # stages followed from a doomed start of an endless problem
 
 
@@ -80,7 +80,9 @@ def infeasible(value: CostToGo, t: int, state: Floats, mode: int) -> AceError:
     for step in range(_LONGEST_STORY if value.endless else len(value.stages)):
         stage, following = value.stages[t], value.following(t)
         solver = BellmanSolver(stage.program, value.fast)
-        if (seen := _failing(solver, _relaxed(value, t, np.inf), state, mode, stage.observed)) >= 0:
+        if (
+            seen := _failing(solver, relaxed(value.future(t), np.inf), state, mode, stage.observed)
+        ) >= 0:
             error = diagnosis.infeasible(
                 stage,
                 t,
@@ -98,9 +100,9 @@ def infeasible(value: CostToGo, t: int, state: Floats, mode: int) -> AceError:
         seen = _failing(solver, value.future(t), state, mode, stage.observed)
         if following is None or seen < 0:
             break
-        ends = into_polytope(
-            stage.next_domain, _least_trespass(value, t, solver, state, mode, seen)
-        )
+        question = (state[None], np.array([mode]), np.array([seen]))
+        ends = least_trespass(solver, value.future(t), *question).reached[0, 0]
+        ends = into_polytope(stage.next_domain, ends)
         possible = np.flatnonzero(stage.transition[mode])
         depths = np.array([value.store[following].trespass(m, ends) for m in possible])
         which, outcome = np.unravel_index(depths.argmax(), depths.shape)
@@ -120,27 +122,3 @@ def _failing(solver: BellmanSolver, future: Future, state: Floats, mode: int, ob
     modes = np.array([mode])
     feasible = solver.solve(future, state[None], modes, modes * observed, observed).feasible[0]
     return -1 if feasible.all() else mode * observed + int(feasible.argmin())
-
-
-def _relaxed(value: CostToGo, t: int, by: float) -> Future:
-    future = value.future(t)
-    data, counts = future.fences.data.copy(), future.fences.counts
-    data[:, 0] -= by
-    return future._replace(fences=Table(data, counts * np.isfinite(by)))
-
-
-def _least_trespass(
-    value: CostToGo, t: int, solver: BellmanSolver, state: Floats, mode: int, seen: int
-) -> Floats:
-    """Return the next states of an action that goes as little beyond the fences as it can."""
-    question = (state[None], np.array([mode]), np.array([seen]))
-    ends = solver.solve(_relaxed(value, t, np.inf), *question, reach=True).reached[0, 0]
-    low, high = 0.0, 1 + float(abs(value.future(t).fences.data).sum(axis=1).max())
-    for _ in range(_HALVINGS):
-        by = (low + high) / 2
-        solved = solver.solve(_relaxed(value, t, by), *question, reach=True, strict=False)
-        if solved.feasible.all():
-            high, ends = by, solved.reached[0, 0]
-        else:
-            low = by
-    return ends

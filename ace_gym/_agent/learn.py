@@ -7,6 +7,7 @@ from ace_gym._agent.first_cuts import first_cuts
 from ace_gym._agent.proof import Proof
 from ace_gym._agent.results import Status
 from ace_gym._agent.run import Run
+from ace_gym._agent.steadying import Steadying
 from ace_gym._agent.stopping import Judge
 
 
@@ -19,6 +20,7 @@ def learn(run: Run, gap: float, total_timesteps: int | None, prove: bool) -> Sta
     first_cuts(run)
     proof = Proof(run, prove, gap)
     judge = Judge(run, proof, gap, total_timesteps is not None or run.time_limit is not None)
+    steadying = Steadying(run, gap)
     if proof.possible and proof.cheap and not proof.started:
         run.record()
         proof.cover(coarse=untrained)
@@ -36,8 +38,9 @@ def learn(run: Run, gap: float, total_timesteps: int | None, prove: bool) -> Sta
         mix = schedule.next_mix(
             value, memory.episodes, count, allowed - steps, proving, judge.settled
         )
+        walker, own = steadying.next_paths(proving)
 
-        paths = passes.forward(run, mix)  # observe the states that the policy leads to,
+        paths = passes.forward(walker, mix)  # observe the states that a policy leads to,
         added = passes.backward(run, paths.states.swapaxes(0, 1))  # and add cuts there, last first
 
         count = mix.count
@@ -45,4 +48,5 @@ def learn(run: Run, gap: float, total_timesteps: int | None, prove: bool) -> Sta
         memory.count(count, count * mix.length)
         memory.remember(paths.states[mix.guided :], len(value.stages))
         proof.end_round(count)
-        judge.note(count, added, paths.regrets)
+        judge.note(count, added, paths.regrets if own else paths.regrets[:0])
+        steadying.end_round(count, judge.simulated_gap)

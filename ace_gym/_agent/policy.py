@@ -1,4 +1,7 @@
-"""The greedy policy: the action that is best against the next stage's lower envelope."""
+"""The policy: the action that is best against the next stage's lower envelope.
+
+If training has found that it pays, the action is also drawn towards a `Rule`.
+"""
 
 from typing import Any
 
@@ -6,9 +9,13 @@ import numpy as np
 
 from ace_gym._agent.cost_to_go import CostToGo
 from ace_gym._agent.law import Law
+from ace_gym._agent.steadied import Steadied
+from ace_gym._agent.trespass import least_trespass
 from ace_gym._arrays import Floats, Ints
 from ace_gym._gym.codec import Codec, Scaled
 from ace_gym._model.forms import Kind
+from ace_gym._model.program import Program
+from ace_gym._model.unlisted import batches, unlisted_program
 from ace_gym._solvers import diagnosis
 from ace_gym._solvers.bellman import BellmanSolver, Solved, Unbounded
 from ace_gym._solvers.projection import into_polytope
@@ -25,6 +32,7 @@ class Policy:
         self._value = value
         self.codec = Codec(value.problem)
         self._laws: dict[tuple[int, int], tuple[int, Law]] = {}
+        self._steadied: Steadied | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Policy, (self._value,)
@@ -43,51 +51,35 @@ class Policy:
         self, t: int, states: Floats, modes: Ints, seen: Floats, laws: bool = True
     ) -> Floats:
         """Return physical actions for physical states, modes and seen noise."""
-        value, stage = self._value, self._value.stages[t]
+        value, stage = self._acting(), self._value.stages[t]
         states = into_polytope(stage.domain, stage.domain.scaled(states))
         places = stage.match_seen(seen, modes)
-        program = stage.program
-        if laws and states.shape[1] == 1 and not program.cones and value.solver(t).is_dense:
-            actions = np.empty((len(states), stage.actions.size))
+        actions, pending = np.empty((len(states), stage.actions.size)), places >= 0
+        if not pending.all():
+            rows = np.flatnonzero(~pending)
+            for part in (rows[each] for each in batches(stage, seen[rows], modes[rows])):
+                actions[part] = _unlisted(value, t, states[part], modes[part], seen[part])
+        solver = value.solver(t)
+        if laws and states.shape[1] == 1 and not solver.program.cones and solver.is_dense:
             for place, rows in _groups(places):
                 found = self._law(t, place).actions(states[rows, 0]) if place >= 0 else None
-                if found is None:
-                    found = self._solved(t, states[rows], modes[rows], places[rows], seen[rows])
-                actions[rows] = found
-        else:
-            actions = self._solved(t, states, modes, places, seen)
-        actions = program.physical(Kind.ACTION, actions)
+                if found is not None:
+                    actions[rows], pending[rows] = found, False
+        if pending.any():
+            rows = slice(None) if pending.all() else pending
+            question = (states[rows], modes[rows], places[rows])
+            solved = value.solve_rest(t, *question, tolerated=TOLERATED)
+            actions[rows] = _best_effort(value, t, solver, solved, *question, seen[rows])
+        actions = stage.program.physical(Kind.ACTION, actions)
         return np.minimum(np.maximum(actions, stage.actions.low), stage.actions.high)
 
-    def _solved(self, t: int, states: Floats, modes: Ints, places: Ints, seen: Floats) -> Floats:
-        value, stage = self._value, self._value.stages[t]
-        if places.min() < 0:
-            actions, listed = np.empty((len(states), stage.actions.size)), places >= 0
-            if listed.any():
-                actions[listed] = self._solved(
-                    t, states[listed], modes[listed], places[listed], seen[listed]
-                )
-            for b in np.flatnonzero(~listed):
-                actions[b] = self._unlisted(t, states[b], modes[b], seen[b])
-            return actions
-        solved = value.solve(t, states, modes, places, tolerated=TOLERATED)
-        if not solved.feasible.all():
-            b = solved.feasible[:, 0].argmin()
-            raise diagnosis.infeasible(stage, t, stage.program, states[b], places[b], seen[b])
-        return solved.actions[:, 0]
-
-    def _unlisted(self, t: int, state: Floats, mode: int, seen: Floats) -> Floats:
-        """Solve for observed noise that is none of the model's outcomes."""
-        value, stage = self._value, self._value.stages[t]
-        program, first = stage.pinned(seen), np.zeros(1, dtype=np.int64)
-        question = (value.future(t), state[None], first + mode, first)
-        try:
-            solved = BellmanSolver(program, value.fast).solve(*question, tolerated=TOLERATED)
-        except Unbounded:
-            raise diagnosis.unbounded(stage, t, program, state, 0, seen) from None
-        if not solved.feasible.all():
-            raise diagnosis.infeasible(stage, t, program, state, 0, seen)
-        return solved.actions[0, 0]
+    def _acting(self) -> CostToGo:
+        rule, steadied = self._value.store.rule, self._steadied
+        if rule is None or not rule.pull:
+            return self._value
+        if steadied is None or steadied.rule is not rule:
+            steadied = self._steadied = Steadied(self._value, rule)
+        return steadied
 
     def _law(self, t: int, place: int) -> Law:
         value, stage = self._value, self._value.stages[t]
@@ -99,13 +91,60 @@ class Policy:
 
         def solve(states: Floats) -> Solved:
             places = np.full(len(states), place)
-            return value.solve(t, states, places // stage.observed, places)
+            return value.solve_rest(t, states, places // stage.observed, places)
 
         if len(self._laws) >= _MOST_LAWS:
             self._laws.clear()
         law = Law(solve, stage.domain.low[0], stage.domain.high[0])
         self._laws[t, place] = (revision, law)
         return law
+
+
+def _unlisted(value: CostToGo, t: int, states: Floats, modes: Ints, seen: Floats) -> Floats:
+    """Return scaled actions for rows of one mode whose noise is none of the model's outcomes."""
+    stage, mode, rows = value.stages[t], int(modes[0]), np.arange(len(states))
+    program = own = unlisted_program(stage, seen, mode)
+    if value.floors is not None:
+        program = value.floors[t].looking_ahead(program, mode)
+    if isinstance(value, Steadied):
+        program = value.rule.pulling(t, program, seen)
+    solver = BellmanSolver(program, value.fast)
+    try:
+        solved = solver.solve(
+            value.future(t), states, modes, rows, tolerated=TOLERATED, threads=value.threads
+        )
+    except Unbounded as found:
+        raise diagnosis.unbounded(
+            stage, t, own, found.state, found.seen, seen[found.seen]
+        ) from None
+    return _best_effort(value, t, solver, solved, states, modes, rows, seen, own)
+
+
+def _best_effort(
+    value: CostToGo,
+    t: int,
+    solver: BellmanSolver,
+    solved: Solved,
+    states: Floats,
+    modes: Ints,
+    places: Ints,
+    seen: Floats,
+    program: Program | None = None,
+) -> Floats:
+    """Return the solved actions, and where only a dead end ahead rules all out, the least bad."""
+    actions, stage = solved.actions[:, 0], value.stages[t]
+    if solved.feasible.all():
+        return actions
+    stuck, future = np.flatnonzero(~solved.all_feasible), value.future(t)
+    if future.fences.counts.any():
+        question = (states[stuck], modes[stuck], places[stuck])
+        relaxed = least_trespass(solver, future, *question, TOLERATED)
+        actions[stuck] = relaxed.actions[:, 0]
+        stuck = stuck[~relaxed.all_feasible]
+    for b in stuck[:1]:
+        where = (states[b], places[b], seen[b])
+        raise diagnosis.infeasible(stage, t, program or stage.program, *where)
+    return actions
 
 
 def _groups(keys: Ints) -> list[tuple[int, Any]]:

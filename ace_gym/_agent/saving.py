@@ -12,6 +12,7 @@ import numpy as np
 from ace_gym import __version__
 from ace_gym._agent import container, records
 from ace_gym._agent.results import Round, Status
+from ace_gym._agent.rule import read_rule, rule_record
 from ace_gym._agent.run import Memory
 from ace_gym._agent.store import Store
 from ace_gym._arrays import Floats
@@ -37,8 +38,9 @@ def save(path: Path, problem: Problem, store: Store, memory: Memory) -> None:
     }
     history = np.array([astuple(each) for each in memory.history], dtype=float)
     visited = np.empty(0) if memory.visited is None else memory.visited
+    rule = rule_record(store.rule)
     stages = (array for t in range(len(store.ready)) for array in records.stage_record(store[t]))
-    container.write(path, header, chain(numbers, [history, visited], stages))
+    container.write(path, header, chain(numbers, [history, visited], stages, [rule]))
 
 
 def load(path: Path, problem: Problem | None) -> tuple[Problem, Store, Memory]:
@@ -53,6 +55,7 @@ def load(path: Path, problem: Problem | None) -> tuple[Problem, Store, Memory]:
         memory = _read_memory(header, arrays, problem)
         for t, stage in enumerate(compiled(problem).stages):
             store.put(t, records.read_stage(header, arrays, stage))
+        store.rule = read_rule(next(arrays, np.empty(0)), compiled(problem).stages)
     return problem, store, memory
 
 

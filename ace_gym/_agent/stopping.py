@@ -9,6 +9,7 @@ from ace_gym._agent.proof import Proof
 from ace_gym._agent.results import Bounds, Status
 from ace_gym._agent.run import Run
 from ace_gym._agent.schedule import Mix
+from ace_gym._agent.steadied import acting
 from ace_gym._arrays import Floats
 
 
@@ -84,7 +85,7 @@ class Judge:
 
     def _play(self) -> Floats:
         count = schedule.simulated_batch(self._run.value)
-        return passes.forward(self._run, Mix(count, 0, count, self._length)).regrets
+        return passes.forward(acting(self._run), Mix(count, 0, count, self._length)).regrets
 
     @property
     def _length(self) -> int:

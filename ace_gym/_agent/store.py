@@ -12,6 +12,7 @@ import numpy as np
 
 from ace_gym._agent import container, records
 from ace_gym._agent.records import Floors
+from ace_gym._agent.rule import Rule
 from ace_gym._curvature.floors import find_floors
 from ace_gym._envelopes.envelopes import Envelopes
 from ace_gym._envelopes.pruning import is_due
@@ -54,6 +55,7 @@ class Store:
 
     def __init__(self, problem: Problem, floors: Floors) -> None:
         self._problem, self.floors = problem, floors
+        self.rule: Rule | None = None  # what the policy is drawn towards
         self._held: dict[int, Envelopes] = {}
         count = len(compiled(problem).stages)
         self.revisions = [0] * count  # counts the edits, for caches to watch
@@ -74,6 +76,7 @@ class Store:
     def copy(self, first: int = 0) -> "Store":
         """Return the stages from `first` on, in memory, to change at will."""
         copy = self.blank()
+        copy.rule = self.rule
         for t in range(first, len(self.ready)):
             copy.put(t, self[t].copy())
         return copy
