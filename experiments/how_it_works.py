@@ -44,6 +44,8 @@ def gap() -> Figure:
     result = ace.evaluate(
         lambda t, state: {"order": max(7 - state["stock"], 0)}, env, 1000, reference=agent
     )
+    assert result.gap is not None
+    assert result.gap_by_stage is not None
     figure = Figure(figsize=(9, 3.2), layout="constrained")
     closing, by_stage = figure.subplots(1, 2)
     cuts = range(2, 11)

@@ -31,7 +31,9 @@ def demo(
     if out.suffix.lower() not in (".png", ".jpg", ".jpeg", ".pdf", ".svg"):
         raise DataError(f"{out} is no picture's name. End it in .png, .jpg, .pdf or .svg.")
     env: Any = registry.make("ace/BatteryStation-v0")
-    station = compiled(env.unwrapped.problem).shipped[1]
+    shipped = compiled(env.unwrapped.problem).shipped
+    assert shipped is not None
+    station = shipped[1]
     typer.echo(
         f"A swap station with {station['batteries']} batteries and {station['chargers']} chargers "
         "buys a day's power at Danish prices. Costs are in EUR."

@@ -57,7 +57,9 @@ def _advice(
             f"time_column={[*source.date, source.clock, label]}. If it numbers separate series, "
             "select one with where."
         )
-    return "Most times have several rows. Give each row its full time, or export one series."
+    return (
+        "Most times have several rows. Give each row its full date and time, or export one series."
+    )
 
 
 def _clash_all_day(wall: pd.Series, times: pd.Series) -> bool:
@@ -76,10 +78,12 @@ def _most_telling(table: Table, times: pd.Series, names: list[str]) -> str | Non
 def _names_series(table: Table, name: str) -> bool:
     """Return whether a column holds words, or whole numbers under a name such as 'Node ID'."""
     sample, said = table.sample(name), words(name)
+    if said and said <= _names.QUALIFIERS | {"weekday"}:
+        return False  # One day, or one month, is not the whole series.
     if mostly(sample, read_numeral) or mostly(sample, PART_NUMBER.fullmatch):
         whole = all(map(str.isalnum, sample))
         return whole and bool(said & _names.PLACE) and not said & _names.MEASURE
-    return not mostly(sample, lambda cell: re.match(r"\W*\d+[.,]\d+\D*$", cell))
+    return not mostly(sample, lambda cell: re.match(r"\W*\d+[.,/]\d+\D*$", cell))
 
 
 def _counts_up(table: Table, name: str) -> bool:

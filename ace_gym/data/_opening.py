@@ -12,13 +12,14 @@ from ace_gym._errors import DataError
 from ace_gym.data._across import find_hours_across
 from ace_gym.data._layout import find_table
 from ace_gym.data._names import fold
-from ace_gym.data._rows import Row, split_text
+from ace_gym.data._rows import SAMPLE, Row, split_text
 from ace_gym.data._sources import time_columns
 from ace_gym.data._stamps import read_stamp
 from ace_gym.data._table import Table, as_list
 from ace_gym.data._text import detect_encoding, encoding_advice, read_bytes, read_text
 from ace_gym.data._workbook import is_workbook, read_sheets
 
+_FEW = 5  # times that a cover may state, such as from, to, and when it was made
 _PER_SHEET = 2**40  # more rows than any table has
 
 
@@ -69,14 +70,17 @@ def _from_sheets(path: Path, sheets: dict[str, list[Row]], names: list[str], cho
         try:
             tables[title] = _table(path, rows, "", names)
         except DataError as error:
-            errors.append(DataError(str(error).replace(str(path), f"{path}, sheet {title!r}", 1)))
-    # A sheet without times is a cover or notes. One whose times are at fault is not passed over.
-    faults = [error for error in errors if chosen or "has no data rows" not in str(error)]
-    if faults or not tables:
-        raise (faults or errors)[0]
+            message = str(error).replace(str(path), f"{path}, sheet {title!r}", 1)
+            errors.append(DataError(message + " Or pass another sheet." * (len(sheets) > 1)))
+            # A cover or notes are passed over, but not data that is at fault.
+            if chosen or sum("t" in row.shape for row in rows[:SAMPLE]) > _FEW:
+                raise errors[-1] from None
+    if not tables:
+        raise errors[0]
     if not chosen:
-        merits = {title: _merit(table, names) for title, table in tables.items()}
-        tables = {title: tables[title] for title in merits if merits[title] == max(merits.values())}
+        merits = [(_merit(table, names), table.names) for table in tables.values()]
+        best = [columns for merit, columns in merits if merit == max(merits)[0]]
+        tables = {title: table for title, table in tables.items() if table.names in best}
     first, *others = tables.values()
     if others:
         alike = all(table.names == first.names for table in others)
@@ -98,7 +102,7 @@ def _from_sheets(path: Path, sheets: dict[str, list[Row]], names: list[str], cho
 def _merit(table: Table, names: list[str]) -> tuple[bool, int]:
     """Return whether a table has times of day, and how many of the names it holds."""
     roles = time_columns(table)
-    timed = any(roles[n] != "date" and table.cells[n].nunique() > 1 for n in roles)
+    timed = any(roles[n] != "date" and table.cells[n].nunique() > _FEW for n in roles)
     held = {fold(cell) for name in table.names for cell in (name, *table.cells[name].unique())}
     return timed, len(held.intersection(map(fold, names)))
 

@@ -117,6 +117,12 @@ def test_an_empty_first_cell_does_not_make_the_times_ends(write):
     assert hourly_profile(write([line("Day", *(f"{h}:00" for h in range(24))), *rows])) == RIGHT
 
 
+def test_days_without_dates_are_not_offered_as_series(write):
+    rows = [line(day, *range(i, 24 + i)) for i, day in enumerate(["Mon", "Tue"])]
+    with pytest.raises(DataError, match="its full date and time"):
+        hourly_profile(write([line("Day", *(f"H{h}" for h in range(24))), *rows]))
+
+
 def test_a_bad_cell_is_named_by_line_and_heading(write):
     rows = [line("Day", *(f"H{h}" for h in range(1, 25))), line("2024-01-15", 1, "x", *[1] * 22)]
     with pytest.raises(DataError, match="line 2, under 'H2': 'x'"):

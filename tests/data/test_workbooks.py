@@ -9,7 +9,8 @@ from ace_gym import DataError
 from ace_gym.data import hourly_arrivals, hourly_profile
 
 RIGHT = pytest.approx([hour + 0.125 for hour in range(24)])
-COVER = [["Day-ahead prices"], ["Published", date(2024, 3, 1)], ["Version", 2]]
+COVER = [["Day-ahead prices"], ["Published", date(2024, 3, 1)], ["Version", 2, 1, 0]]
+COVER += [["From", datetime(2024, 1, 15, 0)], ["To", datetime(2024, 1, 15, 23)]]
 
 
 @pytest.fixture
