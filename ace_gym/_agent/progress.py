@@ -8,6 +8,7 @@ from datetime import timedelta
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Column
 
 from ace_gym._agent.results import Bounds, Round
 
@@ -45,7 +46,7 @@ def _in_terminal(bounds: Callable[[], str], console: Console) -> Iterator[Show]:
     columns = [
         TextColumn("{task.description}"),
         BarColumn(bar_width=_BAR),
-        TimeElapsedColumn(),
+        TimeElapsedColumn(Column(no_wrap=True)),  # so that a narrow terminal shortens the bar
         TextColumn("{task.fields[bounds]}"),
     ]
     with Progress(*columns, console=console) as progress:
