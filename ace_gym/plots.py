@@ -20,6 +20,7 @@ from matplotlib.ticker import MaxNLocator
 from ace_gym._agent import arguments
 from ace_gym._agent.agent import ACE, Mode, Named, trained
 from ace_gym._arrays import Bools, Floats
+from ace_gym._checks import whole
 from ace_gym._errors import ModelError, suggest
 from ace_gym._solvers.tables import highest_cuts
 
@@ -231,8 +232,9 @@ class _Grid:
         state: Mapping[str, Any] | None,
         points: tuple[int, int],
     ) -> None:
-        self.t = _checked(agent)._stage(t)
-        stage = self.stage = trained(agent).value.stages[self.t]
+        stages = trained(_checked(agent)).value.stages
+        self.t = whole(t, "The stage t", 0, len(stages) - 1)
+        stage = self.stage = stages[self.t]
         self.envelopes = trained(agent).value.store[self.t]
         self.mode = arguments.mode_in(agent.problem, self.t, mode)
         layout, domain = stage.states, stage.domain

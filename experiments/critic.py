@@ -82,11 +82,11 @@ def draw(
     when.axhline(0, color="k", lw=0.8)
     when.set(title="Median and middle 90%", xlabel="Hour", ylabel="Critic minus optimal value")
     when.legend()
-    for (name, each), colour in zip(spans.items(), ("0.5", "tab:olive", "tab:green"), strict=True):
+    for (name, each), colour in zip(spans.items(), ("0.5", "tab:green"), strict=True):
         closing.ecdf(each.clip(1e-4), label=name, color=colour)
-    closing.set(xscale="log", xlim=(1e-3, None), title="The oracle at the random policy's states")
+    closing.set(xscale="log", xlim=(1e-3, None), title="The oracle, at random states")
     closing.set(xlabel="Width of the interval", ylabel="Share that is narrower")
-    closing.legend(loc="upper left")
+    closing.legend(loc="lower right")
     figure.savefig(IMAGES / "critic.png", dpi=90)
 
 
@@ -103,17 +103,25 @@ def main() -> None:
     oracle = ace.Oracle(agent)
     publish(PAGE, "oracle-speed", speeds(oracle, env))
     spans, rows = {}, []
-    for name in ("After learn", "After refine_at", "After a second one"):
+    for name in ("After learn", "After refine_at"):
         started = time.process_time()
         if spans:
             agent.refine_at(np.concatenate(list(states.values())).reshape(-1, 4))
         seconds = f"{time.process_time() - started:.1f}" if spans else ""
         own, spans[name] = (widths(oracle, each) for each in states.values())
-        cells = [f"{np.median(each):.2g} / {each.max():.2g}" for each in (own, spans[name])]
+        cells = [
+            " / ".join(f"{x:.2f}" for x in np.quantile(each, [0.5, 0.99, 1]))
+            for each in (own, spans[name])
+        ]
         rows.append(
             [name.replace("learn", "`learn`").replace("refine_at", "`refine_at`"), *cells, seconds]
         )
-    header = ["Width: median / largest", "At PPO's states", "At a random policy's", "Seconds"]
+    header = [
+        "Width: median / 99th percentile / largest",
+        "At PPO's states",
+        "At a random policy's",
+        "Seconds",
+    ]
     publish(PAGE, "oracle-widths", table(header, rows))
     errors = {
         name: critic(model, x) - np.mean(oracle.value(x), axis=0) for name, x in states.items()

@@ -11,7 +11,6 @@ import ace_gym as ace
 from ace_gym._cli.values import assignments, describe_bounds, print_json
 from ace_gym._errors import ModelError
 from ace_gym._gym import registry
-from ace_gym._model.problem import compiled
 
 File = Annotated[Path, Argument(help="A saved agent.", metavar="FILE")]
 Env = Annotated[
@@ -86,6 +85,7 @@ def act(
 def load_agent(file: Path, env: str | None, settings: list[str] | None) -> tuple[Any, Any]:
     """Return a saved agent and its environment."""
     from ace_gym._jobs.loading import load_env
+    from ace_gym._model.problem import compiled
 
     if env is not None:
         played = load_env(env, **assignments(settings, "--set"))

@@ -114,10 +114,8 @@ class GapMeter:
             notes.append("No upper bound is proven for this environment.")
         if starts is not None:
             notes.append("A wrapper chose the starts, so the bounds are the mean of their own.")
-        if (
-            self._world.endless
-            and (left := self._world.problem.discount ** (width - 1)) > _NOTABLE_TAIL
-        ):
+        left = self._world.problem.discount ** (width - 1)
+        if self._world.endless and left > _NOTABLE_TAIL and self._dead_ends < len(costs):
             notes.append(
                 f"Episodes stop after {width - 1} steps, with {left:.0%} of the discounted weight "
                 "to come. The mean cost leaves that out, and the gap assumes that regret goes on "

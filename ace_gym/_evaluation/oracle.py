@@ -11,11 +11,12 @@ from ace_gym._arrays import Bools, Floats, Ints
 from ace_gym._errors import AceError, InfeasibleError, ModelError
 from ace_gym._evaluation.lookahead import distinct_rows, one_step_ahead
 from ace_gym._gym import registry
-from ace_gym._gym.env import ProblemEnv, mechanics
+from ace_gym._gym.env import mechanics
 from ace_gym._model.domain import ROUNDING
 from ace_gym._model.layout import as_floats
 from ace_gym._model.problem import compiled
 from ace_gym._policies import inputs
+from ace_gym._policies.unwrapping import quiet_env
 from ace_gym._solvers.projection import into_polytope
 
 _UPPER_SWEEPS = 2  # actions tried against the upper envelope; more gain little
@@ -58,7 +59,7 @@ class Oracle:
         if not isinstance(agent, ACE):
             raise ModelError(f"Oracle needs an agent, such as ace.ACE(env).learn(): got {agent!r}.")
         shipped = compiled(agent.problem).shipped  # whose closed forms are far quicker
-        env = registry.make(shipped[0], **shipped[1]) if shipped else ProblemEnv(agent.problem)
+        env = registry.make(shipped[0], **shipped[1]) if shipped else quiet_env(agent.problem)
         self._agent, self._world = agent, mechanics(env.unwrapped)  # type: ignore[arg-type]
         self._checked: tuple[int, bool] = (-1, False)
 
@@ -68,7 +69,7 @@ class Oracle:
         costs = self._blank(batch)
         for rows in self._stages(batch):
             costs[:, rows.places] = self._world.weight(rows.t) * self._cost_to_go(rows)
-        return self._as_rewards(costs, shape)
+        return self._as_rewards(costs, batch, shape)
 
     def q_value(self, observations: ArrayLike, actions: ArrayLike) -> Interval:
         """Return bounds on the value of taking each action, and acting optimally afterwards.
@@ -79,8 +80,11 @@ class Oracle:
         scaled, costs = self._actions(actions, shape), self._blank(batch)
         for rows in self._stages(batch):
             physical = self._world.codec.stages[rows.t].actions.decode(scaled[rows.places])
-            costs[:, rows.places] = self._world.weight(rows.t) * self._cost_of(rows, physical)
-        return self._as_rewards(costs, shape)
+            found = self._cost_of(rows, physical)
+            if (stuck := np.isnan(found[0])).any():  # at a dead end, or by rounding at its edge
+                found[0, stuck] = self._cost_to_go(_only(rows, stuck))[0]
+            costs[:, rows.places] = self._world.weight(rows.t) * found
+        return self._as_rewards(costs, batch, shape)
 
     def advantage(self, observations: ArrayLike, actions: ArrayLike) -> Interval:
         """Return bounds on `q_value - value`, which is 0 for an optimal action and else less."""
@@ -112,12 +116,16 @@ class Oracle:
         options = {"upper_sweeps": 0 if last else _UPPER_SWEEPS, "tolerated": ROUNDING}
         solved = value.solve(t, states, modes, outcomes, strict=False, **options)
         # The solve's own value is rounded up. Its cut is what the multipliers prove.
-        lower = solved.cuts[:, 0, 0] + (solved.cuts[:, 0, 1:] * states).sum(axis=1)
+        planes = solved.cuts[:, 0]
+        lower = planes[:, 0] + (planes[:, 1:] * states).sum(axis=1)
+        # In place of a cut, a state without a feasible action gets a fence. It may be a rounded
+        # state on the edge, so it counts as a dead end only if it is well beyond.
+        dead = solved.infeasible[:, 0] & (lower > ROUNDING * abs(planes[:, 1:]).sum(axis=1))
         if value.floors is not None:
             lower += value.floors[t].left_out(states, outcomes)
         upper = (solved.values if last else solved.uppers)[:, 0]
         costs = np.where(solved.feasible[:, 0], [lower, upper], _UNKNOWN)
-        return np.where(solved.infeasible[:, 0], np.inf, costs)
+        return np.where(dead, np.inf, costs)
 
     def _greedy_cost(self, rows: _Rows) -> Floats | float:
         """Return an upper bound for observed noise that is none of the model's outcomes."""
@@ -129,17 +137,22 @@ class Oracle:
         return self._cost_of(rows, actions)[1]
 
     def _cost_of(self, rows: _Rows, actions: Floats) -> Floats:
-        """Return both bounds on the undiscounted cost of physical actions, and of all after."""
+        """Return both bounds on the undiscounted cost of physical actions and all after, or NaN."""
         world, value, (t, _, scaled, modes, seen) = self._world, trained(self._agent).value, rows
         states = world.stages[t].domain.physical(scaled)
         try:
             feasible = world.project(t, states, actions, modes, seen)
         except InfeasibleError:
             if len(states) == 1:
-                return np.full((2, 1), np.inf)
+                return np.full((2, 1), np.nan)
             halves = np.array_split(np.arange(len(states)), 2)
             return np.hstack([self._cost_of(_only(rows, each), actions[each]) for each in halves])
-        return one_step_ahead(world, t, states, modes, seen, feasible, [value.lower, value.upper])
+
+        def upper(t: int, reached: Floats, modes: Ints) -> Floats:
+            """A rounding error outside the domain would find the envelope infinite."""
+            return value.upper(t, into_polytope(world.stages[t].domain, reached), modes)
+
+        return one_step_ahead(world, t, states, modes, seen, feasible, [value.lower, upper])
 
     def _stages(self, batch: Floats) -> Iterator[_Rows]:
         """Yield the observations stage by stage, but for those of no state in the domain."""
@@ -164,10 +177,10 @@ class Oracle:
     def _blank(self, batch: Floats) -> Floats:
         return np.where(self._ended(batch), 0.0, _UNKNOWN)
 
-    def _as_rewards(self, costs: Floats, shape: tuple[int, ...]) -> Interval:
+    def _as_rewards(self, costs: Floats, batch: Floats, shape: tuple[int, ...]) -> Interval:
         lower, upper = np.where(np.isnan(costs), _UNKNOWN, costs)
         if self._recourse_differs():  # then the environment may never do as well as the solver
-            upper = np.where((lower == 0) & (upper == 0), 0.0, np.inf)
+            upper = np.where(self._ended(batch), 0.0, np.inf)
         return Interval(0.0 - np.maximum(lower, upper).reshape(shape), 0.0 - lower.reshape(shape))
 
     def _recourse_differs(self) -> bool:

@@ -10,6 +10,7 @@ from gymnasium.spaces import Box
 from ace_gym._arrays import Bools, Floats, Ints
 from ace_gym._errors import ModelError
 from ace_gym._gym.inputs import read_actions
+from ace_gym._gym.precision import warn_if_coarse
 from ace_gym._model.layout import as_floats
 from ace_gym._policies.inputs import ModelPolicy
 from ace_gym._policies.networks import Network, module_of
@@ -65,6 +66,8 @@ class Actor:
             self._statistics = statistics_for(policy, setting, self._note)
             if not hasattr(policy, "predict") and module_of(policy) is not None:
                 self._call = Network(policy, space, deterministic)
+        if setting.made and self.exact is None:
+            warn_if_coarse(setting.shown[0])
         self.begin()
 
     @property

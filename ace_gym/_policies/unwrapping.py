@@ -1,6 +1,7 @@
 """What lies under the wrappers of an environment, and whether they change anything."""
 
 import sys
+import warnings
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -34,6 +35,7 @@ class Setting(NamedTuple):
     shown: tuple[Problem, ...]
     statistics: Any = None  # a VecNormalize that was taken off, for the policy to apply
     normalised: bool = False  # whether the environment came with a VecNormalize
+    made: bool = False  # whether the user gave a problem, and `quiet_env` made its environment
 
     @property
     def action_space(self) -> gym.Space:
@@ -46,7 +48,7 @@ class Setting(NamedTuple):
 
 def read_setting(env: Any) -> Setting:
     if isinstance(env, Problem):
-        env = ProblemEnv(env)
+        return _single_setting(quiet_env(env))._replace(made=True)
     if isinstance(env, gym.Env):
         return _single_setting(env)
     if isinstance(env, VectorEnv):
@@ -61,6 +63,13 @@ def read_setting(env: Any) -> Setting:
         f"Expected an environment or an ace.Problem: got {env!r}. "
         "Make one with gym.make('ace/Inventory-v0') or ace.ProblemEnv(problem)."
     )
+
+
+def quiet_env(problem: Problem) -> ProblemEnv:
+    """Return an environment without its warning of float32, for a use that needs none."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* too wide for float32")
+        return ProblemEnv(problem)
 
 
 def bare_env(env: Any, user: str) -> ProblemEnv:

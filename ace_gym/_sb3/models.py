@@ -12,7 +12,8 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from ace_gym._checks import whole
 from ace_gym._errors import ModelError, suggest
-from ace_gym._gym.env import mechanics
+from ace_gym._gym.env import ProblemEnv, mechanics
+from ace_gym._model.problem import Problem
 from ace_gym._policies.normalisation import keep_statistics
 from ace_gym._policies.unwrapping import bare_env, time_limit
 from ace_gym._sb3.algorithms import PPO, SAC, TD3
@@ -49,7 +50,9 @@ def make_model(algorithm: str, env: Any, seed: int | None = None, **settings: An
             falls linearly to zero, and one for `action_noise` is a standard deviation.
     """
     algorithm = str(algorithm).lower()
-    defaults, single = candidates(algorithm)[0], bare_env(env, "make_model")
+    defaults = candidates(algorithm)[0]
+    # A learner plays in float32, so it needs the warnings of an environment made in the usual way.
+    single = bare_env(ProblemEnv(env) if isinstance(env, Problem) else env, "make_model")
     endless = mechanics(single).endless
     gamma = single.problem.discount if endless else 1.0
     settings = {"gamma": gamma, "device": "cpu", **defaults, **settings}

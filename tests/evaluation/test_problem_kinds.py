@@ -128,6 +128,12 @@ def test_a_dead_end_is_charged_and_noted(filling, wrap):
     assert ace.simulate(idle, env, 1).dead_end.tolist() == [False, False, True]
 
 
+@pytest.mark.parametrize("wrap", [lambda env: env, gym.Wrapper])
+def test_a_policy_that_solves_its_stage_may_meet_a_dead_end(filling, wrap):
+    env = wrap(ace.ProblemEnv(filling.problem, dead_end_cost=50))
+    assert ace.evaluate(ace.baselines.Myopic(filling.problem), env, 3).cost == pytest.approx(50)
+
+
 def test_an_agent_on_the_edge_of_a_dead_end_has_its_gap(filling):
     for policy in (filling, lambda observations: filling.predict(observations)[0]):
         env = ace.ProblemEnv(filling.problem, dead_end_cost=50)
