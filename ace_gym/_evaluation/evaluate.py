@@ -15,7 +15,7 @@ from ace_gym._evaluation.reference import GapWarning, bounds_for_env, objection,
 from ace_gym._evaluation.regret import Regret
 from ace_gym._evaluation.result import Evaluation
 from ace_gym._policies.actor import Actor
-from ace_gym._policies.rollout import MOST_EPISODES, Model, Step, episode_seeds
+from ace_gym._policies.rollout import MOST_EPISODES, Model, episode_seeds
 from ace_gym._policies.unwrapping import read_setting
 
 _MOST_REGRETS = 200_000_000
@@ -75,11 +75,6 @@ def evaluate(
         notes.append(f"No gap is given: {reason}")
         warnings.warn(notes[-1], GapWarning, stacklevel=2)
     return Evaluation(np.concatenate(costs), seeds, note=" ".join(notes) or None)
-
-
-def play(model: Model, actor: Actor, seeds: range) -> list[Step]:
-    """Play one batch of episodes on the model itself."""
-    return actor.play(model, seeds)
 
 
 class GapMeter:

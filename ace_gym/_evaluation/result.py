@@ -90,6 +90,7 @@ class Evaluation:
         lines = [f"Mean cost of {len(self.costs)} episodes: {self.cost:.6g} ± {self.stderr:.2g}"]
         if self.bounds is not None and (by_stage := self.gap_by_stage) is not None:
             error = self.gap_stderr or 0.0
+            error = 0.0 if error < 1e-12 * abs(self.cost) else error  # mere rounding
             lines.append(f"Expected cost: {self.expected_cost:.6g} ± {error:.2g}")
             for side, bound in self.bounds._asdict().items():
                 if (gap := self.gap if side == "lower" else self.gap_to_upper) is not None:

@@ -148,6 +148,15 @@ def test_no_gap_to_an_upper_bound_that_the_environments_recourse_breaks(tmp_path
     assert result.gap_to_upper is None
 
 
+def test_auto_takes_the_cached_reference_of_a_shipped_environment(env, up_to_seven):
+    result = ace.evaluate(up_to_seven, gym.Wrapper(env), 20, reference="auto")
+    assert result.bounds == ace.reference(env).bounds()
+    assert result.expected_cost == pytest.approx(UP_TO_SEVEN, abs=0.3)
+    for other in (tank.problem(2), gym.make("CartPole-v1")):
+        with pytest.raises(ace.ModelError, match="problem of your own"):
+            ace.evaluate(up_to_seven, other, 2, reference="auto")
+
+
 def test_conic_costs():
     def stage(s):
         x, u = s.state("x", -2, 2, 1), s.action("u", -1, 1)
