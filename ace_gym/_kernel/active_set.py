@@ -307,20 +307,26 @@ def _split_row(w: Work, n: int, row: int) -> float:
     for j in range(n):
         w.rest[j] = 0.0
     add_row(w, row, 1.0, w.rest)
-    return _split(w, n)
+    return _split(w, n, row)
 
 
-def _split(w: Work, n: int) -> float:
-    """Take the active normals out of `rest`, and return the length of what is left."""
+def _split(w: Work, n: int, row: int = -1) -> float:
+    """Take the active normals out of `rest`, and return the length of what is left.
+
+    If `rest` is a `row`, its few entries make the first sweep short.
+    """
     count = w.used[1]
     for i in range(count):
         w.along[i] = 0.0
     length = _length(w.rest, n)
-    for _ in range(2):
+    for sweep in range(2):
         for i in range(count):
             part = 0.0
-            for j in range(n):
-                part += w.q[i, j] * w.rest[j]
+            if sweep == 0 and row >= 0:
+                part = slope(w, row, w.q[i])
+            else:
+                for j in range(n):
+                    part += w.q[i, j] * w.rest[j]
             if part != 0:
                 w.along[i] += part
                 for j in range(n):
