@@ -118,7 +118,7 @@ class _Grid:
         wetness = weather + cp.multiply(data["persistence"], before - weather)
         left = storage + cp.multiply(data["inflow"][month], wetness) - hydro
         rest = data["demand"][month] - hydro - flow @ self.imports
-        s.require(left >= 0)
+        s.require(left >= 0, name="water")
         for i in range(len(_REGIONS)):
             s.cost(cp.max(slopes[i] * rest[i] + intercepts[month, i]))
         s.cost(_SPILLING * cp.sum(spill))

@@ -8,7 +8,6 @@ import numpy as np
 from ace_gym.envs import Floats, Ints, TaskEnv
 from ace_gym.envs.arguments import number, numbers, positive, whole
 from ace_gym.envs.drawing import BLUE, GREEN, GREY, ORANGE, Curve, Episode, Panel, Picture, tanks
-from ace_gym.envs.projections import share_budget
 from ace_gym.envs.scenarios import stratified_uniforms
 from numpy.typing import ArrayLike
 from scipy.stats import gamma
@@ -100,13 +99,31 @@ class _Factory:
         demand = s.noise("demand", self.demand[s.t % _MONTHS])
         sold = s.recourse("sold", low=0, shape=len(self.means))
         left = stock + make - sold
-        s.require(cp.sum(make) <= self.capacity)
+        s.require(cp.sum(make) <= self.capacity, name="capacity")
         s.require(stock + make <= _SHELF * self.means, sold <= demand, left >= 0)
         s.cost(self.penalty @ (demand - sold) + self.holding @ left)
         s.next(stock=left)
 
     def project(self, t: int, states: Floats, actions: Floats, modes: Ints, seen: Floats) -> Floats:
-        return share_budget(actions, np.maximum(_SHELF * self.means - states, 0.0), self.capacity)
+        """Nearness counts in shares of each action's range, so a cut falls by `means**2`.
+
+        The answer is `clip(actions - cut * weights, 0, room)` for the least cut that fits. The
+        total is linear in the cut between the knots at which an entry meets 0 or its room.
+        """
+        room, weights = np.maximum(_SHELF * self.means - states, 0.0), self.means**2
+        made = np.minimum(actions, room)
+        if len(over := np.flatnonzero(np.add.reduce(made, 1) > self.capacity)):
+            wanted, room = actions[over], room[over]
+            knots = np.hstack([wanted / weights, (wanted - room) / weights])
+            order = np.argsort(-knots, axis=1)
+            knots = np.take_along_axis(knots, order, axis=1)
+            rates = np.append(weights, -weights)[order].cumsum(axis=1)[:, :-1]
+            totals = (rates * -np.diff(knots, axis=1)).cumsum(axis=1)  # at each knot but the first
+            at = np.arange(len(over)), (totals[:, :-1] <= self.capacity).sum(axis=1)
+            rate = np.maximum(rates[at], weights.min())
+            cut = knots[:, 1:][at] + (totals[at] - self.capacity) / rate
+            made[over] = np.minimum(np.maximum(wanted - cut[:, None] * weights, 0.0), room)
+        return made
 
     def advance(
         self, t: int, states: Floats, actions: Floats, modes: Ints, seen: Floats, hidden: Floats

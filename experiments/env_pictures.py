@@ -40,6 +40,16 @@ def save_for_winter(info: dict[str, Any]) -> dict[str, Any]:
     return {"release": [9, 20, 38] if info["t"] < 28 else [18, 38, 52]}
 
 
+def dual_index(info: dict[str, Any]) -> dict[str, Any]:
+    stock, on_order = info["state"]["stock"], info["state"]["pipeline"].sum()
+    expedited = max(4 - stock, 0)
+    return {"expedited": expedited, "regular": min(10 - stock - on_order - expedited, 3)}
+
+
+def build_ahead(info: dict[str, Any]) -> dict[str, Any]:
+    return {"make": (1.2 + 0.25 * info["t"]) * np.linspace(3, 8, 10) - info["state"]["stock"]}
+
+
 # By page: the environment and its arguments, the rule, and the stages to play.
 SCENES: dict[str, tuple[str, dict[str, Any], Rule, int]] = {
     "inventory": ("Inventory", {}, order_up_to(9), 8),
@@ -54,6 +64,11 @@ SCENES: dict[str, tuple[str, dict[str, Any], Rule, int]] = {
     "energy-storage": ("EnergyStorage", {}, trade_on_thresholds, 19),
     "hydro-valley": ("HydroValley", {}, save_for_winter, 38),
     "linear-quadratic": ("LinearQuadratic", {}, lambda info: {"u": -0.65 * info["state"]["x"]}, 8),
+    "dual-sourcing": ("DualSourcing", {}, dual_index, 22),
+    "shared-capacity": ("SharedCapacity", {}, build_ahead, 9),
+    "portfolio": ("Portfolio", {}, lambda info: {"trade": -0.05 * info["state"]["held"]}, 6),
+    "hydrothermal": ("Hydrothermal", {}, lambda info: {"hydro": [36, 9, 7, 7], "flow": [0] * 4}, 9),
+    "regulator": ("Regulator", {}, lambda info: {"u": 0.2 + info["state"]["x"][::4] / 4}, 12),
 }
 
 

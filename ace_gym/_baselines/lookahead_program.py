@@ -16,7 +16,7 @@ from ace_gym._model.forms import Kind
 from ace_gym._model.program import Cone, Program
 from ace_gym._solvers import backends
 from ace_gym._solvers.backends import Conic
-from ace_gym._solvers.extensive import Extensive, _standard
+from ace_gym._solvers.extensive import Extensive, as_second_order
 
 
 class Square(NamedTuple):
@@ -164,7 +164,7 @@ class Chain:
             for cone in program.cones:
                 if found := cost_square(program, cone, link.rows, link.cost):
                     self._squares.append(Square(len(cones), start + found[0], found[1]))
-                rows = _standard(cone.kind, link.rows[cone.rows])
+                rows = as_second_order(cone.kind, link.rows[cone.rows])
                 curved.add(rows, start)
                 cones.append(("soc" if cone.kind == "square" else cone.kind, len(rows), cone.data))
             if s + 1 < len(links):

@@ -66,7 +66,7 @@ def _linear_in_observation(mechanics: Mechanics) -> tuple[dict[str, Parameter], 
 
 
 def _base_stock(mechanics: Mechanics) -> Form:
-    """Order each product up to its level. The environment rations a shared capacity evenly."""
+    """Order each product up to its level. The environment rations a shared capacity."""
     demand = np.mean([_mean_hidden(stage) for stage in mechanics.stages], axis=0)
 
     def decide(values: Values, t: int, states: Floats, modes: Ints, seen: Floats) -> Floats:

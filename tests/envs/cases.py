@@ -17,6 +17,11 @@ NAMES = [
     "EnergyStorage",
     "HydroValley",
     "LinearQuadratic",
+    "DualSourcing",
+    "SharedCapacity",
+    "Portfolio",
+    "Hydrothermal",
+    "Regulator",
 ]
 SHIPPED = {name: (name, {}) for name in NAMES} | {
     "Inventory-backlog": ("Inventory", {"backlog": True}),

@@ -4,7 +4,9 @@
 """
 
 import math
+import tomllib
 from collections import deque
+from pathlib import Path
 
 SLACK = 1e-6
 PRICES = [67.3, 62.9, 60.3, 58.1, 57.8, 61.5, 72.9, 86.6, 86.7, 73.9, 61.8, 53.8]
@@ -177,3 +179,125 @@ class LinearQuadratic:
         self.x = [aim + w for aim, w in zip(self._aim(action), noise["w"], strict=True)]
         self.stage += 1
         return -cost - (sum(x * x for x in self.x) if self.stage == 10 else 0)
+
+
+class DualSourcing:
+    def __init__(self):
+        self.stock, self.on_order = 0.0, deque([0.0, 0.0])
+
+    def state(self):
+        return {"stock": self.stock, "pipeline": list(self.on_order)}
+
+    def allows(self, action, seen):
+        position = self.stock + sum(self.on_order) + action["regular"] + action["expedited"]
+        fits = within(-math.inf, position, 16) and within(-4, self.stock + action["expedited"], 16)
+        return fits and all(within(0, order, 4) for order in action.values())
+
+    def step(self, action, noise):
+        self.stock += action["expedited"] - noise["demand"]
+        cost = 10 * action["expedited"] + (5 if self.stock > 0 else -495) * self.stock
+        self.on_order.append(action["regular"])
+        self.stock += self.on_order.popleft()
+        return -cost
+
+
+class SharedCapacity:
+    def __init__(self):
+        self.stock, self.means = [0.0] * 10, [3 + 5 * i / 9 for i in range(10)]
+
+    def state(self):
+        return {"stock": self.stock}
+
+    def allows(self, action, seen):
+        each = zip(action["make"], self.stock, self.means, strict=True)
+        fits = all(within(0, make, min(3 * mean, 6 * mean - stock)) for make, stock, mean in each)
+        return fits and within(0, sum(action["make"]), 55 / 0.9)
+
+    def step(self, action, noise):
+        cost = 0
+        for i in range(10):
+            left = self.stock[i] + action["make"][i] - noise["demand"][i]
+            cost += 0.3 * left if left > 0 else -left * (9 - 6 * i / 9)
+            self.stock[i] = max(left, 0)
+        return -cost
+
+
+class Portfolio:
+    def __init__(self):
+        self.held, self.year = [12.5] * 8, 0
+
+    def state(self):
+        return {"held": self.held}
+
+    def allows(self, action, seen):
+        return all(within(0, sum(p), 37.5) for p in zip(self.held, action["trade"], strict=True))
+
+    def step(self, action, noise):
+        paid = -sum(action["trade"])
+        reward = paid - 0.2 * max(5 - paid, 0) ** 2
+        for i, trade in enumerate(action["trade"]):
+            reward -= 0.02 * abs(trade) ** 1.5
+            self.held[i] = (self.held[i] + trade) * noise["growth"][i]
+        self.year += 1
+        if self.year == 8:
+            reward += sum(self.held) - 0.05 * max(100 - sum(self.held), 0) ** 2
+        return reward
+
+
+class Hydrothermal:
+    def __init__(self):
+        summary = Path(__file__).parents[2] / "envs" / "brazil_summary.toml"
+        self.data, self.month = tomllib.loads(summary.read_text("utf-8")), 0
+        self.storage, self.wetness = list(self.data["initial"]), [1.0] * 4
+
+    def state(self):
+        return {"storage": self.storage, "wetness": self.wetness}
+
+    def water(self, i, weather):
+        kept = self.data["persistence"][i]
+        wetness = kept * self.wetness[i] + (1 - kept) * weather[i]
+        return wetness, self.storage[i] + wetness * self.data["inflow"][self.month][i]
+
+    def allows(self, action, seen):
+        each = enumerate(action["hydro"])
+        return all(within(0, hydro, self.water(i, seen["weather"])[1]) for i, hydro in each)
+
+    def step(self, action, noise):
+        data, cost = self.data, 0
+        for i, demand in enumerate(data["demand"][self.month]):
+            rest = demand - action["hydro"][i]
+            for (start, end), flow in zip(data["lines"], action["flow"], strict=True):
+                rest += flow * ((start == i) - (end == i))
+            sizes = [data["thermal_capacity"][i] / 3] * 3
+            sizes += [0.05 * demand, 0.05 * demand, 0.1 * demand, math.inf]
+            prices = data["thermal_costs"][i] + data["deficit_costs"]
+            for size, price in zip(sizes, prices, strict=True):
+                cost += price * min(max(rest, 0), size)
+                rest -= size
+            self.wetness[i], water = self.water(i, noise["weather"])
+            self.storage[i] = min(water - action["hydro"][i], data["capacity"][i])
+            cost += 0.001 * (water - action["hydro"][i] - self.storage[i])
+            if self.month == 11:
+                cost += 500 * max(data["initial"][i] - self.storage[i], 0)
+        self.month += 1
+        return -cost
+
+
+class Regulator:
+    def __init__(self):
+        self.x = [0.0] * 12
+
+    def state(self):
+        return {"x": self.x}
+
+    def allows(self, action, seen):
+        return all(within(0, u, 0.5) for u in action["u"])
+
+    def step(self, action, noise):
+        x, self.x = self.x, []
+        for i in range(12):
+            near = [math.exp(-(min((i - at) % 12, (at - i) % 12) ** 2) / 8) for at in (0, 4, 8)]
+            cooling = sum(share * u for share, u in zip(near, action["u"], strict=True)) / sum(near)
+            mixed = 0.8 * x[i] + 0.1 * (x[i - 1] + x[(i + 1) % 12])
+            self.x.append(0.95 * mixed - cooling + noise["w"][i])
+        return -sum(each**2 for each in [*x, *action["u"]])

@@ -22,6 +22,11 @@ UNUSUAL = [
         {"reservoirs": 2, "mean_inflow": [9, 0], "turbine_ratio": [5, 1], "horizon": 9},
     ),
     ("LinearQuadratic", {"dynamics": [[0, 1], [-1, 0.5]], "state_cost": 2, "action_cost": 0.1}),
+    ("DualSourcing", {"lead_time": 1, "demand": [0.5, 3], "probabilities": [0.9, 0.1]}),
+    ("SharedCapacity", {"products": 2, "utilisation": 0.3, "holding": 0, "horizon": 14}),
+    ("Portfolio", {"assets": 1, "impact": 0, "mean_return": -0.1, "max_holding": 100}),
+    ("Hydrothermal", {"initial_fill": 1, "refill_cost": 2000, "horizon": 2, "outcomes": 5}),
+    ("Regulator", {"machines": 2, "coolers": 2, "burst_chance": 1, "diffusion": 0.5}),
 ]
 
 
