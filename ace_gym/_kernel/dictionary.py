@@ -54,12 +54,17 @@ class Dictionary(NamedTuple):
     splits: Ints1  # [row]: where its own part starts
     ends: Ints1
     used: Ints1  # [row]: the count of pivots when it last bound
+    touches: Ints1  # [row]: the cone that it is a tangent of, or -1
+    slopes: Floats1  # [row]: that tangent's slope
+    scales: Floats1  # [row]: what it was multiplied by when it was added
     multipliers: Floats1  # [row]
     prices: Floats1  # [limit]: its multiplier in the last certificate
     row: Floats1  # [width]: a row to add, or the last certificate
     candidates: Ints1  # [column], scratch
     ratios: Floats1
+    line: Floats1  # loops vectorise only if what they read lies outside the table
     curved: Floats1  # [curved form], scratch
+    leaning: Floats2  # [cone], scratch
 
 
 def new_dictionary(block: Block, tolerance: float, tolerated: float, steep: float) -> Dictionary:
@@ -92,12 +97,17 @@ def new_dictionary(block: Block, tolerance: float, tolerated: float, steep: floa
         splits=np.empty(rows, np.int64),
         ends=np.empty(rows, np.int64),
         used=np.empty(rows, np.int64),
+        touches=np.empty(rows, np.int64),
+        slopes=np.empty(rows),
+        scales=np.empty(rows),
         multipliers=np.empty(rows),
         prices=np.empty(len(block.targets)),
         row=np.empty(width),
         candidates=np.empty(own + 1, np.int64),
         ratios=np.empty(own),
+        line=np.empty(own),
         curved=np.empty(len(block.curved.starts)),
+        leaning=np.empty((len(block.cones), 3)),
     )
 
 
@@ -188,11 +198,12 @@ def move(lp: Dictionary, c: int, value: float) -> None:
 
 def pivot(lp: Dictionary, r: int, c: int) -> None:
     """Swap a line's variable with a column's. What cancels becomes an exact zero."""
-    line, own = lp.table[r], len(lp.nonbasic)
-    inverse = 1.0 / line[c]
-    line[c] = -1.0
+    line, stored, own = lp.line, lp.table[r], len(lp.nonbasic)
+    inverse = 1.0 / stored[c]
+    stored[c] = -1.0
     for j in range(own):
-        line[j] *= -inverse
+        line[j] = -inverse * stored[j]
+        stored[j] = line[j]
     for i in range(lp.counts[ROWS]):
         other = lp.table[i]
         weight = other[c]
@@ -216,8 +227,8 @@ def pivot(lp: Dictionary, r: int, c: int) -> None:
         lp.used[entering - lp.width] = lp.counts[PIVOTS]
 
 
-def add_row(lp: Dictionary) -> bool:
-    """Require `lp.row @ v >= 0`, which v breaks. Return False if there is no room."""
+def add_row(lp: Dictionary, cone: int = -1, slope: float = 0.0) -> bool:
+    """Require `lp.row @ v >= 0`, perhaps a cone's tangent. Return False if there is no room."""
     r = _slot(lp)
     if r < 0:
         return False
@@ -238,6 +249,7 @@ def add_row(lp: Dictionary) -> bool:
     for e in range(count):
         entries[e] = scale * lp.row[columns[e]]
     lp.splits[r], lp.ends[r], lp.used[r] = split, count, lp.counts[PIVOTS]
+    lp.touches[r], lp.slopes[r], lp.scales[r] = cone, slope, scale
     lp.high[j], lp.low_by[j], lp.high_by[j] = np.inf, -1, -1
     lp.low[j], size = known_part(lp, r)
     if lp.row[theta] != 0.0 and not lp.counts[HAS_CUT]:
@@ -245,7 +257,7 @@ def add_row(lp: Dictionary) -> bool:
         lp.low[theta], lp.high[theta], lp.leeway[j] = -np.inf, np.inf, ROUNDING * size
         restart(lp, r)
         return True
-    line, total = lp.table[lp.place[j]], 0.0
+    line, stored, total = lp.line, lp.table[lp.place[j]], 0.0
     for c in range(len(line)):
         line[c] = 0.0
     for e in range(split, count):
@@ -259,6 +271,8 @@ def add_row(lp: Dictionary) -> bool:
             for c in range(len(line)):
                 after = line[c] + weight * other[c]
                 line[c] = after if abs(after) > CANCELLED * abs(line[c]) else 0.0
+    for c in range(len(line)):
+        stored[c] = line[c]
     lp.v[j], lp.leeway[j] = total, ROUNDING * size
     return True
 

@@ -152,12 +152,15 @@ def _entering(
     If all together fall short, change nothing, and return -1 and what is left.
     """
     line, candidates, ratios, count = lp.table[r], lp.candidates, lp.ratios, 0
+    mends = lp.line
+    for c in range(len(line)):
+        mends[c] = sign * line[c] * lp.way[c] + abs(line[c]) * lp.free[c]
     for c in range(len(line)):
         candidates[count] = c
-        count += sign * line[c] * lp.way[c] + abs(line[c]) * lp.free[c] > 0.0
+        count += mends[c] > 0.0
     largest = 0.0
     for i in range(count):
-        size = abs(line[candidates[i]])
+        size = mends[candidates[i]]
         largest = max(largest, size)
         # Among columns that cost nothing, the largest pivot comes first.
         ratios[i] = (abs(lp.reduced[candidates[i]]) + 1e-100) / size

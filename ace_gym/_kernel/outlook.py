@@ -81,18 +81,25 @@ def look_ahead(outlook: Outlook, first: int, end: int, exact: bool, leeway: floa
     """
     future, planes, states = outlook.future, outlook.planes, outlook.states
     weights = future.weights[outlook.facing[MODE]]
-    for j in range(len(planes)):
-        fill(planes[j][first:end], 0.0)
-    fill(outlook.ahead[first:end], 0.0)
+    ahead, chosen, filled = outlook.ahead[first:end], outlook.scan.chosen[first:end], False
     for mode in range(0 if outlook.facing[UPPER] else len(weights)):
         if weights[mode] > 0.0:
             cuts, count, weight = future.cuts[mode], future.cut_counts[mode], weights[mode]
             choose_cuts(outlook.scan, cuts, mode, count, states, first, end, exact)
             for j in range(len(planes)):
-                for k in range(first, end):
-                    slope = weight * cuts[j, outlook.scan.chosen[k]]
-                    planes[j, k] += slope
-                    outlook.ahead[k] += slope * states[j, k]
+                plane, slopes = planes[j][first:end], cuts[j]
+                for k in range(len(plane) if filled else 0):
+                    plane[k] += weight * slopes[chosen[k]]
+                for k in range(0 if filled else len(plane)):
+                    plane[k] = weight * slopes[chosen[k]]
+            filled = True
+    fill(ahead, 0.0)
+    for j in range(len(planes)):
+        plane, state = planes[j][first:end], states[j][first:end]
+        for k in range(len(plane) if filled else 0):
+            ahead[k] += plane[k] * state[k]
+        if not filled:
+            fill(plane, 0.0)
     miss = 0.0
     for k in range(first, end if len(outlook.heights) else 0):
         if outlook.statuses[k] == SOLVED:

@@ -51,6 +51,7 @@ class Recourse(NamedTuple):
     constants: Floats1  # [outcome]
     costs: Floats1  # [outcome]: of the recourse found, with what lies ahead
     sizes: Floats1  # [outcome]: of the terms of that cost
+    rounding: Floats1  # [outcome]: the size of the terms of its bound
     # The guess. Each is [late variable, outcome].
     slopes: Floats2  # of the cost, in the last sweep
     guess: Floats2
@@ -73,6 +74,7 @@ def new_recourse(stage: DenseStage, lp: Dictionary) -> Recourse:
         constants=np.empty(outcomes),
         costs=np.empty(outcomes),
         sizes=np.empty(outcomes),
+        rounding=np.empty(outcomes),
         slopes=np.empty((own, outcomes)),
         guess=np.empty((own, outcomes)),
         low=np.empty((own, outcomes)),
@@ -115,8 +117,10 @@ def sweep(
         leeway = 2 * recourse.lp.reals[TOLERANCE]
         miss = max(miss, look_ahead(outlook, 0, outcomes, exact, leeway))
         _check_guess(recourse, stage, outlook, seen)
-    worst, worst_clash = -1, 0.0
+    worst, worst_clash, unsettled = -1, 0.0, 0
     for k in range(outcomes):
+        unsettled += outlook.statuses[k] != SOLVED
+    for k in range(outcomes if unsettled else 0):
         if outlook.statuses[k] != SOLVED:
             status, amount = _settle(recourse, stage, outlook, seen, k, exact)
             if status == FAILED:
@@ -158,24 +162,25 @@ def _unlink(
     forms, offsets = stage.links, stage.offsets[seen % len(stage.offsets)]
     weights = forms.weights[seen % len(forms.weights)]
     fill(row, 0.0)
-    constant, size = 0.0, 0.0
+    constants, sizes = recourse.constants, recourse.rounding
     for k in range(len(chances)):
-        constant += chances[k] * recourse.constants[k]
-        size += chances[k] * abs(recourse.constants[k])
+        sizes[k] = abs(constants[k])
     for f in range(len(offsets)):
-        shares, offset, total, terms, part = recourse.shares[f], offsets[f], 0.0, 0.0, 0.0
+        shares, offset, size, used = recourse.shares[f], offsets[f], stage.link_sizes[f], 0
         for k in range(len(chances)):
-            share = chances[k] * shares[k]
-            shares[k] = share
-            total += share
-            terms += abs(share)
-            part += share * offset[k]
-        constant += part
-        size += terms * stage.link_sizes[f]
-        for e in range(forms.starts[f], forms.starts[f + 1] if terms > 0.0 else 0):
-            slope = total * weights[e, 0] if weights.shape[1] == 1 else dot(shares, weights[e])
-            row[forms.columns[e]] -= slope
-    row[0] -= constant - EPSILON * size
+            constants[k] += shares[k] * offset[k]
+            sizes[k] += abs(shares[k]) * size
+            used += shares[k] != 0.0
+        if used and weights.shape[1] == 1:
+            mean = dot(chances, shares)
+            for e in range(forms.starts[f], forms.starts[f + 1]):
+                row[forms.columns[e]] -= mean * weights[e, 0]
+        elif used:
+            for k in range(len(chances)):
+                shares[k] *= chances[k]
+            for e in range(forms.starts[f], forms.starts[f + 1]):
+                row[forms.columns[e]] -= dot(shares, weights[e])
+    row[0] -= dot(chances, constants) - EPSILON * dot(chances, sizes)
 
 
 def _guess(recourse: Recourse, stage: DenseStage, outlook: Outlook, seen: int) -> float:
@@ -202,8 +207,9 @@ def _guess(recourse: Recourse, stage: DenseStage, outlook: Outlook, seen: int) -
             limit += 1
         odd = 0
         for k in range(outcomes):
-            guess[k] = high[k] if (slopes[k] < 0.0) | (low[k] == -np.inf) else low[k]
-            odd += (low[k] > high[k]) | (abs(guess[k]) == np.inf)
+            least, most = low[k], high[k]
+            guess[k] = most if (slopes[k] < 0.0) | (least == -np.inf) else least
+            odd += (least > most) | (abs(guess[k]) == np.inf)
         for k in range(outcomes if odd else 0):
             if low[k] - high[k] > tolerance or abs(guess[k]) == np.inf:
                 guess[k], outlook.statuses[k] = 0.0, FAILED
@@ -245,18 +251,20 @@ def _check_guess(recourse: Recourse, stage: DenseStage, outlook: Outlook, seen: 
         low_by, high_by, slopes = recourse.low_by[i], recourse.high_by[i], recourse.slopes[i]
         price, statuses = cost[late.known + i], outlook.statuses
         for k in range(outcomes):
-            rising = slopes[k] > 0.0
-            bound = low[k] if rising else high[k]
-            low_by[k] = low_by[k] if rising else high_by[k]  # from here on, the limit that counts
-            statuses[k] = FAILED if (slopes[k] != 0.0) & (bound != guess[k]) else statuses[k]
-            term = price * guess[k]
+            slope, least, most, below, above = slopes[k], low[k], high[k], low_by[k], high_by[k]
+            wrong = (slope != 0.0) & ((least if slope > 0.0 else most) != guess[k])
+            low_by[k] = below if slope > 0.0 else above  # from here on, the limit that counts
+            statuses[k] = max(statuses[k], FAILED * wrong)
+        for k in range(outcomes):
+            term, fixed = price * guess[k], slopes[k] * guess[k]
             costs[k] += term
             sizes[k] += abs(term)
-            constants[k] += (slopes[k] * guess[k] if low_by[k] < 0 else 0.0) - EPSILON * abs(term)
+            constants[k] += (fixed if low_by[k] < 0 else 0.0) - EPSILON * abs(term)
         while limit < len(late.targets) and late.targets[limit] == late.known + i:
             shares = recourse.shares[late.known - 1 + limit]
             for k in range(outcomes):
-                shares[k] = -abs(slopes[k]) if low_by[k] == limit else 0.0
+                share = -abs(slopes[k])
+                shares[k] = share if low_by[k] == limit else 0.0
             limit += 1
 
 

@@ -19,6 +19,7 @@ FEW_CUTS = 16  # so few are all tried, with neither pool nor scores
 # A scan counts a block's cuts that pass the bar: that loop vectorises, and most blocks have none.
 # Blocks start short, while the bar is low, and end as long as the fastest cache allows.
 SHORTEST_BLOCK, LONGEST_BLOCK = 32, 256
+LEAPS = 4  # searches for a higher cut in a block, before it is read cut by cut
 FEW_MOVING = 2  # with so few, a box around neighbouring states is nearly as tight as the states
 
 
@@ -36,7 +37,7 @@ class Scan(NamedTuple):
     lines: Ints1  # scratch
     steps: Floats1
     values: Floats1
-    excess: Floats1
+    heights: Floats1
 
 
 def new_scan(moving: Ints1, still: Ints1, modes: int, cuts: int, outcomes: int) -> Scan:
@@ -55,7 +56,7 @@ def new_scan(moving: Ints1, still: Ints1, modes: int, cuts: int, outcomes: int) 
         lines=np.empty(width, np.int64),
         steps=np.empty(width),
         values=np.empty(max(outcomes, LONGEST_BLOCK)),
-        excess=np.empty(LONGEST_BLOCK),
+        heights=np.empty(LONGEST_BLOCK),
     )
 
 
@@ -168,17 +169,27 @@ def _scan_each(
             for j in range(len(scan.moving)):
                 scan.steps[j] = states[scan.moving[j], k]
             combine(values, scores, cuts, start, scan.moving, scan.steps)
-        best, higher = scan.best[k], 0
-        for i in range(len(values)):
-            higher += values[i] > best
+        best = scan.best[k]
         if start <= scan.chosen[k] < start + len(values):  # rounding may lift it over itself
-            higher -= values[scan.chosen[k] - start] > best
             best = max(best, values[scan.chosen[k] - start])
-        if higher:
-            for i in range(len(values)):
-                if values[i] > best:
-                    best, scan.chosen[k] = values[i], start + i
+        i = _last_above(values, best)
+        for _ in range(LEAPS):
+            if i < 0:
+                break
+            best, scan.chosen[k] = values[i], start + i
+            i = _last_above(values[:i], best)
+        for j in range(i + 1):
+            if values[j] > best:
+                best, scan.chosen[k] = values[j], start + j
         scan.best[k] = best
+
+
+def _last_above(values: Floats1, bar: float) -> int:
+    """Return the last place where a value is above the bar, or -1. This loop vectorises."""
+    last = -1
+    for i in range(len(values)):
+        last = max(last, i if values[i] > bar else -1)
+    return last
 
 
 def _find_runs(scan: Scan, states: Floats2, first: int, end: int) -> int:
@@ -216,21 +227,22 @@ def _scan_runs(
         bar = scan.chosen[first]
         score, slope, second = all_scores[bar], cuts[one, bar], cuts[other, bar]
         a, b, c, d = box[0], box[1], box[2], box[3]
-        excess, passing = scan.excess, 0
+        heights, passing = scan.heights[: len(scores)], 0
         if one == other:
             for i in range(len(scores)):
                 tilt = ones[i] - slope
-                excess[i] = scores[i] - score + max(tilt * a, tilt * b)
-                passing += excess[i] > 0.0
+                heights[i] = scores[i] + max(tilt * a, tilt * b)
+                passing += heights[i] > score
         else:
             for i in range(len(scores)):
                 tilt, roll = ones[i] - slope, others[i] - second
-                excess[i] = scores[i] - score + max(tilt * a, tilt * b) + max(roll * c, roll * d)
-                passing += excess[i] > 0.0
-        if passing or scan.best[first] == -np.inf:
-            offered = True
+                heights[i] = scores[i] + max(tilt * a, tilt * b) + max(roll * c, roll * d)
+                passing += heights[i] > score
+        if scan.best[first] == -np.inf:
             _offer(scan, cuts, bar, score, states, first, end)
-            for i in range(len(scores)):
-                if excess[i] > 0.0:
-                    _offer(scan, cuts, start + i, scores[i], states, first, end)
+        i = len(scores)
+        for _ in range(passing):
+            i = i - 1 if heights[i - 1] > score else _last_above(heights[:i], score)
+            _offer(scan, cuts, start + i, scores[i], states, first, end)
+        offered = offered or passing > 0
     return offered

@@ -93,7 +93,12 @@ def _late(program: Program, shared: Ints, order: Ints) -> _Late:
     links = ordered(linked[..., shared] * (shared > 0))
 
     box = program.low[first:], program.high[first:]
-    lifted = lift(limits, links[:, :, head:], offsets[:, :, head:], *box, hidden.start + size)
+    seen_noise = program.known[:, 0, : hidden.start]
+    early_box = (
+        np.append(seen_noise.min(axis=0), program.low[hidden.stop : first]),
+        np.append(seen_noise.max(axis=0), program.high[hidden.stop : first]),
+    )
+    lifted = lift(limits, links[:, :, head:], offsets[:, :, head:], box, early_box, hidden.start + size)
     links = np.concatenate([links[:, :, :head], lifted.links[:, :, lifted.keep]], axis=2)
     offsets = np.concatenate([offsets[:, :, :head], lifted.offsets[:, :, lifted.keep]], axis=2)
     places = head + np.cumsum(lifted.keep) - 1
@@ -128,7 +133,7 @@ def _early(program: Program, shared: Ints, kinks: list[Kink]) -> tuple[Block, Fo
     cost = squeezed(cost + _mean(of_noise, program.chances) * (shared == 0))
 
     # Each kink adds a row, a column for its shortfall, and one for each step.
-    lengths = np.concatenate([np.empty(0), *(np.append(np.inf, kink.steps) for kink in kinks)])
+    lengths = np.concatenate([np.empty(0), *(np.append(kink.short, kink.steps) for kink in kinks)])
     rows = squeezed(program.rows[:, :1][..., shared])
     keep = (np.arange(len(program.late)) < program.linear) & ~program.late
     equal, cones = program.equal, _cones(program, late=False)
@@ -136,7 +141,7 @@ def _early(program: Program, shared: Ints, kinks: list[Kink]) -> tuple[Block, Fo
     if kinks:
         owner = np.repeat(np.arange(len(kinks)), [1 + len(kink.steps) for kink in kinks])
         steps = np.zeros((1, 1, keep.sum() + len(kinks), len(lengths)))
-        steps[0, 0, keep.sum() + owner, np.arange(len(owner))] = np.where(lengths < np.inf, -1, 1)
+        steps[0, 0, keep.sum() + owner, np.arange(len(owner))] = np.where(np.diff(owner, prepend=-1), 1, -1)
         rows = _joined([rows[:, :, keep], *(kink.row[:, None, None] for kink in kinks)], axis=2)
         rows = _joined([squeezed(rows), steps], axis=3)
         equal = np.append(equal[keep], np.zeros(len(kinks), dtype=bool))

@@ -21,10 +21,13 @@ from ace_gym._solvers.limits import Limits
 _FEWEST = 3  # Kelley's method finds the kinks along fewer directions faster than columns do
 _MOST_COLUMNS = 8_000  # past this, the kinks stay where they are
 
+Box = tuple[Floats, Floats]
+
 
 class Kink(NamedTuple):
     limit: int  # the limit that stands for the pair
     row: Floats  # [seen, early v]: s - d1
+    short: float  # the most that s can be below d1
     steps: Floats  # their lengths
     depths: Ints  # [hidden]: how many steps lie below the outcome's level
 
@@ -39,9 +42,10 @@ class Lifted(NamedTuple):
 
 
 def lift(
-    limits: Limits, links: Floats, offsets: Floats, low: Floats, high: Floats, known: int
+    limits: Limits, links: Floats, offsets: Floats, late: Box, early: Box, known: int
 ) -> Lifted:
     """Merge each pair of limits that makes kinks. The early v's own entries start at `known`."""
+    low, high = late
     unchanged = Lifted([], np.ones(len(limits.rows), dtype=bool), links, offsets, low, high)
     if len(low) < _FEWEST:
         return unchanged
@@ -50,12 +54,12 @@ def lift(
     for variable in range(len(low)):
         for side in (1.0, -1.0):
             chosen = (limits.targets == variable) & (limits.sides == side) & steady
-            _merge(lifted, np.flatnonzero(chosen).tolist(), variable, side, known)
+            _merge(lifted, np.flatnonzero(chosen).tolist(), variable, side, early, known)
     columns = sum(1 + len(kink.steps) for kink in lifted.kinks)
     return lifted if len(lifted.kinks) >= _FEWEST and columns <= _MOST_COLUMNS else unchanged
 
 
-def _merge(lifted: Lifted, chosen: list[int], variable: int, side: float, known: int) -> None:
+def _merge(lifted: Lifted, chosen: list[int], variable: int, side: float, early: Box, known: int) -> None:
     """Merge the first pair that makes kinks, among some limits and the variable's own bound."""
     links, offsets = lifted.links, lifted.offsets
     bounds = lifted.low if side > 0 else lifted.high
@@ -72,7 +76,8 @@ def _merge(lifted: Lifted, chosen: list[int], variable: int, side: float, known:
             if len(levels) == 1:
                 continue
             row[:, 0] -= levels[0]
-            lifted.kinks.append(Kink(limit, row, np.diff(levels), depths))
+            least = (row * np.where(row > 0, early[0], np.where(row < 0, early[1], 0))).sum(axis=1)
+            lifted.kinks.append(Kink(limit, row, max(-least.min(), 0.0), np.diff(levels), depths))
             links[:, :, limit] = link[:, None]
             offsets[:, :, limit] += levels[0]
             if other is None:
