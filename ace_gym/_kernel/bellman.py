@@ -23,6 +23,8 @@ from ace_gym._kernel.dictionary import (
     PIVOTS,
     SMALLEST_PIVOT,
     SPARE,
+    TOLERANCE,
+    TOLERATED,
     WIDENED,
     WORK,
     Dictionary,
@@ -53,6 +55,8 @@ STATUS, VALUE, UPPER, INTERCEPT = 0, 1, 2, 3
 WARM, COLD, CAREFUL = 0, 1, 2
 
 FEASIBLE = 1e-13  # how far a scaled row may be broken
+ROUTINE = 1e-9  # the most that rows may clash by, unless the caller knows its states to be rough
+GRAIN_SHARE = 1e-6  # and of the smallest constant in them, which is tiny under very wide bounds
 PIVOT_SHARE = 1e-11  # of a line's largest pivot; a smaller one is taken for rounding
 ROUNDING = 1e-14  # the share of a row's terms by which theta may lie below it
 LARGEST_GAP = 1e-7  # the share of an answer's terms by which its cut may lie below its value
@@ -85,6 +89,8 @@ def solve_states(
     row found so far is still valid. `reached` is left out if its hidden axis is empty. A result
     that is INFEASIBLE has a fence in place of its cut. No state's answer depends on another's.
     """
+    if tolerated <= ROUTINE:
+        tolerated = min(tolerated, GRAIN_SHARE * _finest_fence(future))
     tolerance, steepness = min(FEASIBLE, tolerated), stage.steepness + future.steepness
     solver = Solver(
         stage=stage,
@@ -127,6 +133,16 @@ def solve_states(
                 if status == SOLVED:
                     status, results[b, o, UPPER], _ = _minimise(solver, first + o, upper_sweeps)
                 family = families[(first + o) % len(families)] if status == SOLVED else -1
+
+
+def _finest_fence(future: DenseFuture) -> float:
+    """Return the smallest intercept of a fence that is more than rounding, within [ROUTINE, 1]."""
+    finest = 1.0
+    for mode in range(len(future.fences)):
+        for intercept in future.fences[mode, 0][: future.fence_counts[mode]]:
+            if abs(intercept) > FEASIBLE:
+                finest = min(finest, abs(intercept))
+    return max(finest, ROUTINE)
 
 
 def _solve_lower(
@@ -175,6 +191,7 @@ def _begin(solver: Solver, state: Floats1, seen: int, start: int) -> int:
         early.reals[SMALLEST_PIVOT] = 0.0 if start == CAREFUL else PIVOT_SHARE
         late.reals[SMALLEST_PIVOT] = early.reals[SMALLEST_PIVOT]
     early.counts[WORK], late.counts[WORK] = 0, 0
+    late.reals[TOLERATED] = late.reals[TOLERANCE]
     noise = stage.noise[seen % len(stage.noise)]
     for j in range(len(noise)):
         early.v[j] = noise[j]
@@ -191,7 +208,8 @@ def _minimise(solver: Solver, seen: int, sweeps: int) -> tuple[int, float, float
     The cost is the action's own, so it bounds the optimum from above whatever the status. Given a
     number of `sweeps`, it is the best of so many actions; with -1, it is the last and optimal one.
     """
-    stage, early, theta = solver.stage, solver.early, solver.early.width - 1
+    stage, early, late = solver.stage, solver.early, solver.recourse.lp
+    theta = early.width - 1
     always_exact = sweeps > 0 or len(stage.moving) == 0
     best, terms, exact, refined, rough = np.inf, 0.0, True, False, 0.0
     pivots, widened = -1, 0.0
@@ -200,10 +218,14 @@ def _minimise(solver: Solver, seen: int, sweeps: int) -> tuple[int, float, float
         if status != SOLVED:
             return status, best, terms
         stuck = pivots == early.counts[PIVOTS] and widened == early.reals[WIDENED]
+        late.reals[TOLERATED] = max(late.reals[TOLERATED], 2 * early.reals[WIDENED])
         status, ahead, late_miss = sweep(solver.recourse, stage, solver.outlook, early, seen, exact)
+        if stuck and status == INFEASIBLE and late_miss <= early.reals[TOLERATED]:
+            late.reals[TOLERATED] = 2 * late_miss  # no action mends it, so it counts as rounding
+            continue
         if status == FAILED or (stuck and status != SOLVED):
             break
-        if early.counts[WORK] + solver.recourse.lp.counts[WORK] > MOST_WORK:
+        if early.counts[WORK] + late.counts[WORK] > MOST_WORK:
             break
         if status == SOLVED:
             short, allowed = _short(early, stage.precision)

@@ -46,6 +46,7 @@ class Block(NamedTuple):
     units: Floats1  # [limit]: how far the model's row moves when the target moves by 1
     curved: Forms  # of the known and own entries
     cones: Ints2  # [cone, (kind, first form, end)]
+    powers: Floats1  # [cone]
     slots: int  # room for cuts, tangents and fences
     spare: int  # how many of those may be slack before a new one replaces the stalest
 

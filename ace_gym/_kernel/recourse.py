@@ -105,7 +105,8 @@ def sweep(
     """Settle every hidden outcome at the early v, and put that program's next row in `early.row`.
 
     Return the status, the expected cost of the recourse found (rounded up), and its largest miss.
-    If some outcome has no recourse the status is INFEASIBLE, and the row rules this action out.
+    If some outcome has no recourse the status is INFEASIBLE, the miss is its rows' clash, and the
+    row rules this action out.
     """
     late, outcomes, miss = stage.late, len(recourse.costs), 0.0
     _link(recourse, stage, seen, early.v)
@@ -133,7 +134,7 @@ def sweep(
         fill(recourse.costs, 0.0)
         recourse.costs[worst] = 1.0
         _unlink(recourse, stage, seen, recourse.costs, early.row)
-        return INFEASIBLE, np.inf, 0.0
+        return INFEASIBLE, np.inf, worst_clash
     chances = stage.chances[seen % len(stage.chances)]
     _unlink(recourse, stage, seen, chances, early.row)
     early.row[early.width - 1] = 1.0

@@ -11,13 +11,14 @@ from ace_gym._arrays import Bools, Floats, Ints
 from ace_gym._errors import SolverError
 from ace_gym._jit import Packed
 from ace_gym._kernel import kernels
-from ace_gym._kernel.bellman import INTERCEPT, STATUS, UPPER, VALUE, solve_states
+from ace_gym._kernel.bellman import GRAIN_SHARE, INTERCEPT, ROUTINE, STATUS, UPPER, VALUE, solve_states
 from ace_gym._kernel.types import FAILED, INFEASIBLE, SOLVED
 from ace_gym._model.forms import Kind
 from ace_gym._model.program import Program
 from ace_gym._solvers.backends import NoSolution
 from ace_gym._solvers.blocks import dense_stage
-from ace_gym._solvers.dense import dense_future, suits_kernel
+from ace_gym._solvers.dense import dense_future
+from ace_gym._solvers.curves import curves_of
 from ace_gym._solvers.diagnosis import is_feasible
 from ace_gym._solvers.plain import Answer, PlainBellman
 from ace_gym._solvers.tables import Future
@@ -83,13 +84,14 @@ class BellmanSolver:
 
     def __init__(self, program: Program, fast: bool = True) -> None:
         self.program = program
-        self.dense = Packed(dense_stage(program)) if fast and suits_kernel(program) else None
+        curves = curves_of(program) if fast and kernels.usable else None
+        self.dense = None if curves is None else Packed(dense_stage(program, curves))
         self.keeps_cuts = self.dense is None and not program.cones
         self._plain = PlainBellman(program, warm=self.keeps_cuts)
         self._actions = program.edges[Kind.EARLY] - program.edges[Kind.ACTION]
         self._seconds: dict[tuple[int, int], float] = {}  # per state; steers only the threads
         self._guess = 5e-8 * len(program.probabilities) * program.width**2  # until one is timed
-        self.tolerated = min(1e-9, 1e-6 * program.grain)  # rows that clash by less are rounding
+        self.tolerated = min(ROUTINE, GRAIN_SHARE * program.grain)  # rows that clash by less are rounding
         self.fallbacks = 0
 
     @property
@@ -161,7 +163,7 @@ class BellmanSolver:
             if b != settled:
                 question = (future, states[b], modes[b], first[b] + o, upper_sweeps > 0)
                 try:
-                    self._solve_plainly(*question, table[b, o], solved.reached[b, o])
+                    self._solve_plainly(*question, table[b, o], solved.reached[b, o], poll)
                 except SolverError:
                     if strict:
                         raise
@@ -186,16 +188,17 @@ class BellmanSolver:
         upper: bool,
         result: Floats,
         reached: Floats,
+        poll: Callable[[], None] | None,
     ) -> None:
         self.fallbacks += self.dense is not None
         try:
-            answer = self._plain.solve(future, state, mode, seen)
+            answer = self._plain.solve(future, state, mode, seen, poll)
         except (NoSolution, SolverError) as error:
             # A failure is put down to infeasibility only if a fence, or the constraints alone,
             # confirm it.
             fence = None
             with suppress(SolverError):
-                fence = self._plain.fence(future, state, mode, seen)
+                fence = self._plain.fence(future, state, mode, seen, poll)
             feasible = is_feasible(self.program, state, seen) if fence is None else False
             if feasible is False or (feasible is None and isinstance(error, NoSolution)):
                 result[STATUS] = INFEASIBLE
@@ -207,7 +210,7 @@ class BellmanSolver:
                 raise Unbounded(state, seen) from None
             raise SolverError("The solver found a feasible program infeasible.") from None
         result[STATUS], result[VALUE] = SOLVED, answer.value
-        result[UPPER] = self._plain.upper(future, mode, seen, answer) if upper else np.inf
+        result[UPPER] = self._plain.upper(future, mode, seen, answer, poll) if upper else np.inf
         result[INTERCEPT:] = np.concatenate([answer.cut, answer.action])
         reached[:] = answer.reached[: len(reached)]
 

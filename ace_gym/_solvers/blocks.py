@@ -5,16 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ace_gym._arrays import Floats, Ints
-from ace_gym._kernel.cones import KINDS
 from ace_gym._kernel.records import Block, DenseStage, Forms
 from ace_gym._model.forms import Kind, squeezed
-from ace_gym._model.program import Cone, Program
+from ace_gym._model.program import Program
+from ace_gym._solvers.curves import Curve
 from ace_gym._solvers.kinks import Kink, lift
 from ace_gym._solvers.limits import Limits, limits_of
 
 # Slack cuts that a block keeps. Each makes every pivot dearer, and saves finding it again: that is
 # one scan where there is one hidden outcome, and a whole sweep where there are several.
-_SPARE, _SPARE_PER_DIRECTION, _SPARE_PER_CONE = 4, 2, 2
+_SPARE, _SPARE_PER_DIRECTION, _SPARE_PER_CURVED_FORM = 4, 2, 2
 
 
 class _Late(NamedTuple):
@@ -25,15 +25,15 @@ class _Late(NamedTuple):
     kinks: list[Kink]
 
 
-def dense_stage(program: Program) -> DenseStage:
+def dense_stage(program: Program, curves: list[Curve]) -> DenseStage:
     """Split a program between the action and the recourse."""
     edges, outcomes = program.edges, len(program.probabilities)
     hidden, size = program.columns(Kind.HIDDEN), edges[Kind.ACTION] - edges[Kind.STATE]
     shared = np.r_[: hidden.start, hidden.stop : edges[Kind.LATE]]  # the early v's columns
     noise = np.broadcast_to(program.known[0, :, hidden], (outcomes, hidden.stop - hidden.start))
     order = _alike(noise * program.scale[hidden])
-    late = _late(program, shared, order)
-    early, early_limits = _early(program, shared, late.kinks)
+    late = _late(program, [c for c in curves if c.late], shared, order)
+    early, early_limits = _early(program, [c for c in curves if not c.late], shared, late.kinks)
 
     links, offsets = late.links, late.offsets
     owner = np.repeat(np.arange(offsets.shape[1]), np.diff(links.starts))
@@ -73,10 +73,10 @@ def dense_stage(program: Program) -> DenseStage:
     )
 
 
-def _late(program: Program, shared: Ints, order: Ints) -> _Late:
+def _late(program: Program, cones: list[Curve], shared: Ints, order: Ints) -> _Late:
     """Return the recourse, and the links by which the early v reaches it."""
     first, size = program.edges[Kind.LATE], program.next.shape[2]
-    hidden, cones = program.columns(Kind.HIDDEN), _cones(program, late=True)
+    hidden = program.columns(Kind.HIDDEN)
 
     def ordered(table: Floats) -> Floats:
         table = squeezed(table)
@@ -84,7 +84,7 @@ def _late(program: Program, shared: Ints, order: Ints) -> _Late:
 
     linear = np.arange(len(program.late)) < program.linear
     limits = limits_of(program.rows[..., first:], linear & program.late, program.equal)
-    curved = program.rows[:, :, _rows_of(cones)]
+    curved = _curved(program.rows, cones)
     scaled = program.rows[:, :, limits.rows] * limits.scales[:, None]
     linked, head = _joined([program.next, curved, scaled], axis=2), size + curved.shape[2]
     noise = squeezed(program.known[..., hidden])
@@ -123,7 +123,7 @@ def _late(program: Program, shared: Ints, order: Ints) -> _Late:
     )
 
 
-def _early(program: Program, shared: Ints, kinks: list[Kink]) -> tuple[Block, Forms]:
+def _early(program: Program, cones: list[Curve], shared: Ints, kinks: list[Kink]) -> tuple[Block, Forms]:
     """Return the action's program, with the mean cost over the hidden outcomes, and its limits."""
     hidden, size = program.columns(Kind.HIDDEN), program.next.shape[2]
     known, own = hidden.start + size, program.columns(Kind.ACTION, Kind.EARLY)
@@ -136,8 +136,7 @@ def _early(program: Program, shared: Ints, kinks: list[Kink]) -> tuple[Block, Fo
     lengths = np.concatenate([np.empty(0), *(np.append(kink.short, kink.steps) for kink in kinks)])
     rows = squeezed(program.rows[:, :1][..., shared])
     keep = (np.arange(len(program.late)) < program.linear) & ~program.late
-    equal, cones = program.equal, _cones(program, late=False)
-    curved = squeezed(rows[:, :, _rows_of(cones)])
+    equal, curved = program.equal, squeezed(_curved(rows, cones))
     if kinks:
         owner = np.repeat(np.arange(len(kinks)), [1 + len(kink.steps) for kink in kinks])
         steps = np.zeros((1, 1, keep.sum() + len(kinks), len(lengths)))
@@ -169,7 +168,7 @@ def _block(
     box: tuple[Floats, Floats],
     limits: Limits,
     curved: Floats,
-    cones: list[Cone],
+    cones: list[Curve],
     spare: int,
     size: int,
 ) -> Block:
@@ -180,9 +179,9 @@ def _block(
         np.concatenate([np.zeros(known), bounds, np.zeros(zeros + 1), np.full(rows, unbounded)])
         for bounds, unbounded in zip(box, (-np.inf, np.inf), strict=True)
     )
-    ends = np.cumsum([0] + [cone.rows.stop - cone.rows.start for cone in cones])
-    table = [(KINDS[cone.kind], ends[i], ends[i + 1]) for i, cone in enumerate(cones)]
-    spare += _SPARE_PER_CONE * len(cones)
+    ends = np.cumsum([0] + [len(cone.rows) for cone in cones])
+    table = [(cone.kind, ends[i], ends[i + 1]) for i, cone in enumerate(cones)]
+    spare += _SPARE_PER_CURVED_FORM * curved.shape[2]
     binding = min(own + 1, 4 * size + curved.shape[2] + 64)
     return Block(
         known=known,
@@ -195,7 +194,8 @@ def _block(
         units=1 / abs(limits.scales),
         curved=_forms(curved),
         cones=np.array(table, dtype=np.int64).reshape(-1, 3),
-        slots=binding + 2 * spare + len(cones) + 32,  # a careful solve keeps more than `spare`
+        powers=np.array([cone.power for cone in cones]),
+        slots=binding + 2 * spare + 3 * len(cones) + 32,  # a careful solve keeps more than `spare`
         spare=spare,
     )
 
@@ -236,12 +236,9 @@ def _joined(tables: list[Floats], axis: int) -> Floats:
     return np.concatenate(whole, axis=axis)
 
 
-def _cones(program: Program, late: bool) -> list[Cone]:
-    return [cone for cone in program.cones if program.late[cone.rows.start] == late]
-
-
-def _rows_of(cones: list[Cone]) -> list[int]:
-    return [row for cone in cones for row in range(cone.rows.start, cone.rows.stop)]
+def _curved(rows: Floats, cones: list[Curve]) -> Floats:
+    scales = np.array([cone.scale for cone in cones for _ in cone.rows])
+    return rows[:, :, [row for cone in cones for row in cone.rows]] * scales[:, None]
 
 
 def _mean(table: Floats, chances: Floats) -> Floats:

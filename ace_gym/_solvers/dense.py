@@ -18,13 +18,6 @@ MOST_VARIABLES = 250
 MOST_ROWS = 2_000
 
 
-def suits_kernel(program: Program) -> bool:
-    early = program.edges[Kind.LATE] - program.edges[Kind.ACTION]
-    late = program.width - program.edges[Kind.LATE]
-    small = len(program.late) <= MOST_ROWS and (not late or early <= 640)
-    return small and program.dense_solvable and kernels.usable
-
-
 def dense_rows(program: Program, keep: Bools) -> tuple[Floats, Floats]:
     """Return the kept linear rows, all as inequalities, and the kept squares' pairs of rows."""
     linear, keep_linear = program.rows[:, :, : program.linear], keep[: program.linear]
