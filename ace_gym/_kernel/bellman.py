@@ -61,6 +61,7 @@ PIVOT_SHARE = 1e-11  # of a line's largest pivot; a smaller one is taken for rou
 ROUNDING = 1e-14  # the share of a row's terms by which theta may lie below it
 LARGEST_GAP = 1e-7  # the share of an answer's terms by which its cut may lie below its value
 ROUGHNESS = 0.1  # cones are followed to this share of what theta is still short by
+FIRST_ROUGH = 1e-3  # and to this, in scaled units, before that is known
 MOST_WORK = 2_000_000_000  # table entries that one solve may update: about half a second
 
 
@@ -159,7 +160,7 @@ def _solve_lower(
         if status == FAILED or (status == SOLVED and not lower_bound(early)):
             continue
         cut = result[INTERCEPT : INTERCEPT + 1 + size]
-        height, cut_terms = _read_certificate(solver, seen, cut)
+        height, cut_terms = _read_certificate(solver, seen, cut, status == SOLVED)
         if status == INFEASIBLE and height > 0.0:
             steepest = 0.0
             for slope in cut[1:]:
@@ -211,7 +212,8 @@ def _minimise(solver: Solver, seen: int, sweeps: int) -> tuple[int, float, float
     stage, early, late = solver.stage, solver.early, solver.recourse.lp
     theta = early.width - 1
     always_exact = sweeps > 0 or len(stage.moving) == 0
-    best, terms, exact, refined, rough = np.inf, 0.0, True, False, 0.0
+    best, terms, exact, refined = np.inf, 0.0, True, False
+    rough = FIRST_ROUGH if sweeps < 0 and len(stage.early.cones) else 0.0
     pivots, widened = -1, 0.0
     for _ in range(200 + 40 * len(early.nonbasic)):
         status, cone_miss = solve(early, stage.early, seen, 0, rough)
@@ -246,10 +248,10 @@ def _minimise(solver: Solver, seen: int, sweeps: int) -> tuple[int, float, float
                 sweeps -= 1
                 if settled or sweeps == 0:
                     return SOLVED, best, terms
-            exact = always_exact or settled
             if settled:
-                rough, pivots = 0.0, -1
+                rough, exact, pivots = 0.0 if exact else rough, True, -1
                 continue
+            exact = always_exact
             if sweeps < 0 and len(stage.early.cones) and solver.steepness > 0.0:
                 rough = ROUGHNESS * abs(short) / solver.steepness
         pivots, widened = early.counts[PIVOTS], early.reals[WIDENED]
@@ -269,10 +271,13 @@ def _short(early: Dictionary, precision: float) -> tuple[float, float]:
     return short, precision * abs(cost) + ROUNDING * size
 
 
-def _read_certificate(solver: Solver, seen: int, cut: Floats1) -> tuple[float, float]:
+def _read_certificate(
+    solver: Solver, seen: int, cut: Floats1, everywhere: bool
+) -> tuple[float, float]:
     """Write the early program's certificate as (intercept, slopes) in the state.
 
-    Return its height at this state, and the size of its terms.
+    Return its height at this state, and the size of its terms. A cut, which must hold `everywhere`,
+    is lowered by their rounding.
     """
     early, size = solver.early, 0.0
     for limit in range(len(early.prices)):
@@ -280,7 +285,7 @@ def _read_certificate(solver: Solver, seen: int, cut: Floats1) -> tuple[float, f
             price = -early.prices[limit]
             size += add_form(solver.stage.early_limits, limit, seen, 0, price, early.row)
     start = early.known - len(cut) + 1
-    cut[0] = -2 * EPSILON * size
+    cut[0] = -2 * EPSILON * size if everywhere else 0.0
     for j in range(start):
         cut[0] += early.row[j] * early.v[j]
     height, size = cut[0], size + abs(cut[0])

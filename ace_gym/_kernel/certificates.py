@@ -68,7 +68,11 @@ def certify_clash(lp: Dictionary, j: int) -> None:
 
 
 def _subtract_rows(lp: Dictionary, cost_weight: float) -> float:
-    """Put the cost less the multiples of the rows in `lp.row`, and return the terms' size."""
+    """Put the cost less the multiples of the rows in `lp.row`, and return the terms' size.
+
+    A cut must hold at states of size 1, however small this one is. A fence's allowance follows this
+    state alone: under very wide bounds, more would let in states that are truly dead ends.
+    """
     for j in range(lp.width):
         lp.row[j] = cost_weight * lp.cost[j]
     size, theta = 0.0, lp.width - 1
@@ -83,7 +87,7 @@ def _subtract_rows(lp: Dictionary, cost_weight: float) -> float:
         for e in range(lp.ends[r]):
             j, term = columns[e], weight * entries[e]
             lp.row[j] -= term
-            size += abs(term) * max(abs(lp.v[j]), 1.0 if j < theta else 0.0)
+            size += abs(term) * max(abs(lp.v[j]), cost_weight if j < theta else 0.0)
     return size
 
 

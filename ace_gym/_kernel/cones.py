@@ -86,7 +86,9 @@ def _weigh_tangents(lp: Dictionary) -> None:
             sums[MOMENT] += weight * lp.slopes[r]
 
 
-def _add_pair(lp: Dictionary, block: Block, cone: int, seen: int, hidden: int, least: float) -> None:
+def _add_pair(
+    lp: Dictionary, block: Block, cone: int, seen: int, hidden: int, least: float
+) -> None:
     """Add two tangents that cross just within the tolerance, under the point with the price."""
     kind, power = block.cones[cone, 0], block.powers[cone]
     price = lp.leaning[cone, MOMENT] / lp.leaning[cone, WEIGHT]

@@ -19,6 +19,7 @@ from ace_gym._kernel.dictionary import (
     HAS_CUT,
     PIVOTS,
     TOLERANCE,
+    TOLERATED,
     WIDENED,
     Dictionary,
     add_row,
@@ -110,6 +111,9 @@ def sweep(
     """
     late, outcomes, miss = stage.late, len(recourse.costs), 0.0
     _link(recourse, stage, seen, early.v)
+    clash = _check_outcomes(recourse, stage, early, seen)
+    if clash > 0.0:
+        return INFEASIBLE, np.inf, clash
     guessing = len(late.rows.starts) == 1 and len(late.cones) == 0 and not stage.recourse_varies
     for k in range(outcomes):
         outlook.statuses[k] = SOLVED if guessing else FAILED
@@ -133,10 +137,10 @@ def sweep(
     if worst >= 0:
         fill(recourse.costs, 0.0)
         recourse.costs[worst] = 1.0
-        _unlink(recourse, stage, seen, recourse.costs, early.row)
+        _unlink(recourse, stage, seen, recourse.costs, early.row, 0.0)
         return INFEASIBLE, np.inf, worst_clash
     chances = stage.chances[seen % len(stage.chances)]
-    _unlink(recourse, stage, seen, chances, early.row)
+    _unlink(recourse, stage, seen, chances, early.row, EPSILON)
     early.row[early.width - 1] = 1.0
     return SOLVED, dot(chances, recourse.costs) + 4 * EPSILON * dot(chances, recourse.sizes), miss
 
@@ -156,10 +160,39 @@ def _link(recourse: Recourse, stage: DenseStage, seen: int, v: Floats1) -> None:
                 link[k] += entry * weight[k]
 
 
+def _check_outcomes(recourse: Recourse, stage: DenseStage, early: Dictionary, seen: int) -> float:
+    """Give the early program each broken limit that no recourse can mend, in its worst outcome.
+
+    The last stays in `early.row` for the caller to add. Return the most that one is broken by.
+    """
+    late, worst, tolerated = stage.late, 0.0, recourse.lp.reals[TOLERATED]
+    for limit in range(len(late.targets)):
+        target, f, broken = late.targets[limit], late.known - 1 + limit, 0
+        link = recourse.links[f]
+        for k in range(len(link) if late.low[target] == 0.0 == late.high[target] else 0):
+            broken += link[k] < -tolerated
+        if broken:
+            lowest = 0
+            for k in range(len(link)):
+                lowest = k if link[k] < link[lowest] else lowest
+            if worst > 0.0:
+                add_row(early)
+            worst = max(worst, -link[lowest])
+            fill(early.row, 0.0)
+            add_form(stage.links, f, seen, lowest, 1.0, early.row)
+            early.row[0] += stage.offsets[seen % len(stage.offsets), f, lowest]
+    return worst
+
+
 def _unlink(
-    recourse: Recourse, stage: DenseStage, seen: int, chances: Floats1, row: Floats1
+    recourse: Recourse,
+    stage: DenseStage,
+    seen: int,
+    chances: Floats1,
+    row: Floats1,
+    rounding: float,
 ) -> None:
-    """Put minus the mean of the outcomes' bounds in `row`, with an allowance for rounding."""
+    """Put minus the mean of the outcomes' bounds in `row`, with a share of its terms allowed."""
     forms, offsets = stage.links, stage.offsets[seen % len(stage.offsets)]
     weights = forms.weights[seen % len(forms.weights)]
     fill(row, 0.0)
@@ -181,7 +214,7 @@ def _unlink(
                 shares[k] *= chances[k]
             for e in range(forms.starts[f], forms.starts[f + 1]):
                 row[forms.columns[e]] -= dot(shares, weights[e])
-    row[0] -= dot(chances, constants) - EPSILON * dot(chances, sizes)
+    row[0] -= dot(chances, constants) - rounding * dot(chances, sizes)
 
 
 def _guess(recourse: Recourse, stage: DenseStage, outlook: Outlook, seen: int) -> float:

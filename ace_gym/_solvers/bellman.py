@@ -11,14 +11,22 @@ from ace_gym._arrays import Bools, Floats, Ints
 from ace_gym._errors import SolverError
 from ace_gym._jit import Packed
 from ace_gym._kernel import kernels
-from ace_gym._kernel.bellman import GRAIN_SHARE, INTERCEPT, ROUTINE, STATUS, UPPER, VALUE, solve_states
+from ace_gym._kernel.bellman import (
+    GRAIN_SHARE,
+    INTERCEPT,
+    ROUTINE,
+    STATUS,
+    UPPER,
+    VALUE,
+    solve_states,
+)
 from ace_gym._kernel.types import FAILED, INFEASIBLE, SOLVED
 from ace_gym._model.forms import Kind
 from ace_gym._model.program import Program
 from ace_gym._solvers.backends import NoSolution
 from ace_gym._solvers.blocks import dense_stage
-from ace_gym._solvers.dense import dense_future
 from ace_gym._solvers.curves import curves_of
+from ace_gym._solvers.dense import dense_future
 from ace_gym._solvers.diagnosis import is_feasible
 from ace_gym._solvers.plain import Answer, PlainBellman
 from ace_gym._solvers.tables import Future
@@ -91,7 +99,9 @@ class BellmanSolver:
         self._actions = program.edges[Kind.EARLY] - program.edges[Kind.ACTION]
         self._seconds: dict[tuple[int, int], float] = {}  # per state; steers only the threads
         self._guess = 5e-8 * len(program.probabilities) * program.width**2  # until one is timed
-        self.tolerated = min(ROUTINE, GRAIN_SHARE * program.grain)  # rows that clash by less are rounding
+        self.tolerated = min(
+            ROUTINE, GRAIN_SHARE * program.grain
+        )  # rows that clash by less are rounding
         self.fallbacks = 0
 
     @property

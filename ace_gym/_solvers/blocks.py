@@ -98,7 +98,9 @@ def _late(program: Program, cones: list[Curve], shared: Ints, order: Ints) -> _L
         np.append(seen_noise.min(axis=0), program.low[hidden.stop : first]),
         np.append(seen_noise.max(axis=0), program.high[hidden.stop : first]),
     )
-    lifted = lift(limits, links[:, :, head:], offsets[:, :, head:], box, early_box, hidden.start + size)
+    lifted = lift(
+        limits, links[:, :, head:], offsets[:, :, head:], box, early_box, hidden.start + size
+    )
     links = np.concatenate([links[:, :, :head], lifted.links[:, :, lifted.keep]], axis=2)
     offsets = np.concatenate([offsets[:, :, :head], lifted.offsets[:, :, lifted.keep]], axis=2)
     places = head + np.cumsum(lifted.keep) - 1
@@ -123,7 +125,9 @@ def _late(program: Program, cones: list[Curve], shared: Ints, order: Ints) -> _L
     )
 
 
-def _early(program: Program, cones: list[Curve], shared: Ints, kinks: list[Kink]) -> tuple[Block, Forms]:
+def _early(
+    program: Program, cones: list[Curve], shared: Ints, kinks: list[Kink]
+) -> tuple[Block, Forms]:
     """Return the action's program, with the mean cost over the hidden outcomes, and its limits."""
     hidden, size = program.columns(Kind.HIDDEN), program.next.shape[2]
     known, own = hidden.start + size, program.columns(Kind.ACTION, Kind.EARLY)
@@ -140,7 +144,9 @@ def _early(program: Program, cones: list[Curve], shared: Ints, kinks: list[Kink]
     if kinks:
         owner = np.repeat(np.arange(len(kinks)), [1 + len(kink.steps) for kink in kinks])
         steps = np.zeros((1, 1, keep.sum() + len(kinks), len(lengths)))
-        steps[0, 0, keep.sum() + owner, np.arange(len(owner))] = np.where(np.diff(owner, prepend=-1), 1, -1)
+        steps[0, 0, keep.sum() + owner, np.arange(len(owner))] = np.where(
+            np.diff(owner, prepend=-1), 1, -1
+        )
         rows = _joined([rows[:, :, keep], *(kink.row[:, None, None] for kink in kinks)], axis=2)
         rows = _joined([squeezed(rows), steps], axis=3)
         equal = np.append(equal[keep], np.zeros(len(kinks), dtype=bool))
@@ -180,9 +186,13 @@ def _block(
         for bounds, unbounded in zip(box, (-np.inf, np.inf), strict=True)
     )
     ends = np.cumsum([0] + [len(cone.rows) for cone in cones])
+    for head in curved[:, :, ends[:-1]].transpose(2, 0, 1, 3):  # a curve's height is not negative
+        (columns,) = head.any(axis=(0, 1)).nonzero()
+        if len(columns) == 1 and columns[0] >= known and (head[..., columns[0]] > 0).all():
+            low[columns[0]] = max(low[columns[0]], 0.0)
     table = [(cone.kind, ends[i], ends[i + 1]) for i, cone in enumerate(cones)]
     spare += _SPARE_PER_CURVED_FORM * curved.shape[2]
-    binding = min(own + 1, 4 * size + curved.shape[2] + 64)
+    binding = min(own + 1, 4 * size + curved.shape[2] + 64) + 2 * size
     return Block(
         known=known,
         cost=np.ascontiguousarray(_joined([cost, np.array([[[0.0] * zeros + [1.0]]])], axis=2)),

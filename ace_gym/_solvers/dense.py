@@ -9,7 +9,7 @@ from ace_gym._jit import Packed
 from ace_gym._kernel import kernels
 from ace_gym._kernel.linear import solve_programs
 from ace_gym._kernel.records import DenseFuture
-from ace_gym._model.forms import Kind, squeezed
+from ace_gym._model.forms import squeezed
 from ace_gym._model.program import Program
 from ace_gym._solvers.tables import Future
 
