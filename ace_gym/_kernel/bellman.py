@@ -26,13 +26,13 @@ from ace_gym._kernel.dictionary import (
     TOLERANCE,
     TOLERATED,
     WIDENED,
-    WORK,
     Dictionary,
     add_row,
     load,
     new_dictionary,
 )
 from ace_gym._kernel.dual_simplex import measure, refine, set_limits, solve
+from ace_gym._kernel.effort import Effort, exhausted
 from ace_gym._kernel.outlook import Outlook, face, new_outlook
 from ace_gym._kernel.records import DenseFuture, DenseStage
 from ace_gym._kernel.recourse import Recourse, forget, new_recourse, sweep
@@ -41,10 +41,12 @@ from ace_gym._kernel.types import (
     FAILED,
     INFEASIBLE,
     SOLVED,
+    UNFINISHED,
     Floats1,
     Floats2,
     Floats3,
     Floats4,
+    Ints1,
     Ints2,
 )
 from ace_gym._kernel.vectors import add_form, evaluate
@@ -62,13 +64,14 @@ ROUNDING = 1e-14  # the share of a row's terms by which theta may lie below it
 LARGEST_GAP = 1e-7  # the share of an answer's terms by which its cut may lie below its value
 ROUGHNESS = 0.1  # cones are followed to this share of what theta is still short by
 FIRST_ROUGH = 1e-3  # and to this, in scaled units, before that is known
-MOST_WORK = 2_000_000_000  # table entries that one solve may update: about half a second
+RESERVE = 4  # no state is begun once a call has spent one part in so many of its patience
 
 
 class Solver(NamedTuple):
     stage: DenseStage
     early: Dictionary
     limits: Floats1  # [early limit], scratch
+    order: Ints1  # the seen outcomes of one request, in the order in which they are solved
     recourse: Recourse
     outlook: Outlook
     steepness: float  # what a unit of broken constraint can gain
@@ -93,47 +96,60 @@ def solve_states(
     if tolerated <= ROUTINE:
         tolerated = min(tolerated, GRAIN_SHARE * _finest_fence(future))
     tolerance, steepness = min(FEASIBLE, tolerated), stage.steepness + future.steepness
+    effort = Effort(np.zeros(1, np.int64), stage.patience, stage.stop)
+    late = new_dictionary(stage.late, tolerance, tolerated, steepness, effort)
     solver = Solver(
         stage=stage,
-        early=new_dictionary(stage.early, tolerance, tolerated, steepness),
+        early=new_dictionary(stage.early, tolerance, tolerated, steepness, effort),
         limits=np.empty(len(stage.early.targets)),
-        recourse=new_recourse(stage, new_dictionary(stage.late, tolerance, tolerated, steepness)),
-        outlook=new_outlook(stage, future, upper_sweeps > 0),
+        order=np.empty(results.shape[1], np.int64),
+        recourse=new_recourse(stage, late),
+        outlook=new_outlook(stage, future, upper_sweeps > 0, effort),
         steepness=steepness,
     )
-    count = results.shape[1]
-    order, families = np.empty(count, np.int64), stage.families
-    for o in range(count):
-        order[o] = o
     for b in range(len(states)):
-        mode, first, found = requests[b, 0], requests[b, 1], 0
-        for seen in stage.seen_order[
-            : len(stage.seen_order) if count > 1 and len(families) > 1 else 0
-        ]:
-            if first <= seen < first + count:
-                order[found] = seen - first
-                found += 1
-        for o in range(count):
-            results[b, o, STATUS], results[b, o, UPPER] = FAILED, np.inf
-        if not face(solver.outlook, mode, False):
-            continue
-        family = -1  # of the outcome that the early program was last solved for
-        for o in order:
-            start = WARM if families[(first + o) % len(families)] == family else COLD
-            _solve_lower(solver, states[b], first + o, start, results[b, o], reached[b, o])
-            family = (
-                families[(first + o) % len(families)] if results[b, o, STATUS] == SOLVED else -1
-            )
-        if upper_sweeps == 0 or not face(solver.outlook, mode, True):
-            continue
-        for turn in range(count):
-            o = order[count - 1 - turn]
-            if results[b, o, STATUS] == SOLVED:
-                start = WARM if families[(first + o) % len(families)] == family else COLD
-                status = _begin(solver, states[b], first + o, start)
-                if status == SOLVED:
-                    status, results[b, o, UPPER], _ = _minimise(solver, first + o, upper_sweeps)
-                family = families[(first + o) % len(families)] if status == SOLVED else -1
+        begun = effort.spent[0] <= effort.patience // RESERVE
+        if begun:
+            _solve_state(solver, states[b], requests[b], upper_sweeps, results[b], reached[b])
+        for result in results[b][: results.shape[1] if exhausted(effort) or not begun else 0]:
+            result[STATUS] = UNFINISHED
+
+
+def _solve_state(
+    solver: Solver,
+    state: Floats1,
+    request: Ints1,
+    upper_sweeps: int,
+    results: Floats2,
+    reached: Floats3,
+) -> None:
+    """Solve each seen outcome from the last one's basis; then the same, back, for upper values."""
+    mode, first, count = request[0], request[1], len(results)
+    order, families, found = solver.order, solver.stage.families, 0
+    for o in range(count):
+        order[o], results[o, STATUS], results[o, UPPER] = o, FAILED, np.inf
+    for seen in solver.stage.seen_order[: len(families) if min(count, len(families)) > 1 else 0]:
+        if first <= seen < first + count:
+            order[found] = seen - first
+            found += 1
+    if not face(solver.outlook, mode, False):
+        return
+    warm = -1  # the family for which the early program holds a basis
+    for o in order:
+        family = families[(first + o) % len(families)]
+        start = WARM if family == warm else COLD
+        _solve_lower(solver, state, first + o, start, results[o], reached[o])
+        warm = family if results[o, STATUS] == SOLVED else -1
+    if upper_sweeps == 0 or not face(solver.outlook, mode, True):
+        return
+    for turn in range(count - 1, -1, -1):
+        o = order[turn]
+        family = families[(first + o) % len(families)]
+        if results[o, STATUS] == SOLVED:
+            status = _begin(solver, state, first + o, WARM if family == warm else COLD)
+            if status == SOLVED:
+                status, results[o, UPPER], _ = _minimise(solver, first + o, upper_sweeps)
+            warm = family if status == SOLVED else -1
 
 
 def _finest_fence(future: DenseFuture) -> float:
@@ -155,7 +171,7 @@ def _solve_lower(
         status, value, terms = _begin(solver, state, seen, attempt), np.inf, 0.0
         if status == SOLVED:
             status, value, terms = _minimise(solver, seen, -1)
-        if early.counts[WORK] + solver.recourse.lp.counts[WORK] > MOST_WORK:
+        if exhausted(early.effort):
             return
         if status == FAILED or (status == SOLVED and not lower_bound(early)):
             continue
@@ -191,7 +207,6 @@ def _begin(solver: Solver, state: Floats1, seen: int, start: int) -> int:
         late.counts[SPARE] = stage.late.slots if start == CAREFUL else stage.late.spare
         early.reals[SMALLEST_PIVOT] = 0.0 if start == CAREFUL else PIVOT_SHARE
         late.reals[SMALLEST_PIVOT] = early.reals[SMALLEST_PIVOT]
-    early.counts[WORK], late.counts[WORK] = 0, 0
     late.reals[TOLERATED] = late.reals[TOLERANCE]
     noise = stage.noise[seen % len(stage.noise)]
     for j in range(len(noise)):
@@ -226,8 +241,6 @@ def _minimise(solver: Solver, seen: int, sweeps: int) -> tuple[int, float, float
             late.reals[TOLERATED] = 2 * late_miss  # no action mends it, so it counts as rounding
             continue
         if status == FAILED or (stuck and status != SOLVED):
-            break
-        if early.counts[WORK] + late.counts[WORK] > MOST_WORK:
             break
         if status == SOLVED:
             short, allowed = _short(early, stage.precision)

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ace_gym._kernel.effort import Effort
 from ace_gym._kernel.records import Block
 from ace_gym._kernel.types import EPSILON, Floats1, Floats2, Ints1, Ints2
 
@@ -25,7 +26,7 @@ ROUNDING = 4e-15  # the share of an added row's terms by which it may be broken
 FLATTEST = 1e-6  # a cut is scaled by its largest slope, or by this share of the steepness
 
 # Entries of `Dictionary.counts`.
-ROWS, STATIC, HAS_CUT, PIVOTS, SPARE, WORK = 0, 1, 2, 3, 4, 5
+ROWS, STATIC, HAS_CUT, PIVOTS, SPARE = 0, 1, 2, 3, 4
 # Entries of `Dictionary.reals`.
 TOLERANCE, TOLERATED, WIDENED, STEEPNESS, SMALLEST_PIVOT = 0, 1, 2, 3, 4
 
@@ -33,6 +34,7 @@ TOLERANCE, TOLERATED, WIDENED, STEEPNESS, SMALLEST_PIVOT = 0, 1, 2, 3, 4
 class Dictionary(NamedTuple):
     known: int  # where the own entries of v start
     width: int  # where they end; the last is theta
+    effort: Effort
     counts: Ints1
     reals: Floats1
     v: Floats1  # [variable]
@@ -67,16 +69,19 @@ class Dictionary(NamedTuple):
     leaning: Floats2  # [cone], scratch
 
 
-def new_dictionary(block: Block, tolerance: float, tolerated: float, steep: float) -> Dictionary:
+def new_dictionary(
+    block: Block, tolerance: float, tolerated: float, steepness: float, effort: Effort
+) -> Dictionary:
     """Allocate a program. Rows hold to `tolerance`, or to `tolerated` where they clash."""
     width = block.cost.shape[2]
     own, rows = width - block.known, len(block.rows.starts) - 1 + block.slots
     reals = np.zeros(5)
-    reals[TOLERANCE], reals[TOLERATED], reals[STEEPNESS] = tolerance, tolerated, steep
+    reals[TOLERANCE], reals[TOLERATED], reals[STEEPNESS] = tolerance, tolerated, steepness
     return Dictionary(
         known=block.known,
         width=width,
-        counts=np.zeros(6, np.int64),
+        effort=effort,
+        counts=np.zeros(5, np.int64),
         reals=reals,
         v=np.empty(width + rows),
         low=np.empty(width + rows),
@@ -222,7 +227,6 @@ def pivot(lp: Dictionary, r: int, c: int) -> None:
     lp.basic[r], lp.place[entering] = entering, r
     lp.nonbasic[c], lp.place[leaving] = leaving, -1 - c
     lp.counts[PIVOTS] += 1
-    lp.counts[WORK] += own * lp.counts[ROWS]
     if entering >= lp.width:
         lp.used[entering - lp.width] = lp.counts[PIVOTS]
 

@@ -25,6 +25,7 @@ from ace_gym._kernel.dictionary import (
     reseat,
     restart,
 )
+from ace_gym._kernel.effort import STEP, exhausted
 from ace_gym._kernel.records import Block
 from ace_gym._kernel.types import FAILED, INFEASIBLE, SOLVED, Floats1
 from ace_gym._kernel.vectors import dot
@@ -97,6 +98,8 @@ def _pivot_to_optimum(lp: Dictionary) -> tuple[int, float]:
         r = _leaving(lp)
         if r < 0:
             return SOLVED, 0.0
+        if exhausted(lp.effort, STEP + len(lp.way) * (lp.counts[ROWS] + 16)):
+            break
         j = lp.basic[r]
         sign = 1.0 if lp.v[j] < lp.low[j] else -1.0
         bound = lp.low[j] if sign > 0.0 else lp.high[j]

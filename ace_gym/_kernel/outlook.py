@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ace_gym._kernel.effort import STEP, Effort, exhausted
 from ace_gym._kernel.envelope import Cursor, lowest_mix, new_cursor, rewind_hull
 from ace_gym._kernel.records import DenseFuture, DenseStage
 from ace_gym._kernel.scan import Scan, choose_cuts, new_scan, rewind
-from ace_gym._kernel.types import INFEASIBLE, SOLVED, Floats1, Floats2, Ints1
+from ace_gym._kernel.types import FAILED, INFEASIBLE, SOLVED, Floats1, Floats2, Ints1
 from ace_gym._kernel.vectors import combine, fill
 
 MODE, UPPER = 0, 1  # entries of `Outlook.facing`
@@ -33,7 +34,7 @@ class Outlook(NamedTuple):
     heights: Floats1  # [fence], scratch
 
 
-def new_outlook(stage: DenseStage, future: DenseFuture, upper: bool) -> Outlook:
+def new_outlook(stage: DenseStage, future: DenseFuture, upper: bool, effort: Effort) -> Outlook:
     modes, size = future.weights.shape[1], len(stage.moves.starts) - 1
     outcomes, cuts, points, fences = stage.chances.shape[1], 0, 0, 0
     for mode in range(modes):
@@ -47,7 +48,7 @@ def new_outlook(stage: DenseStage, future: DenseFuture, upper: bool) -> Outlook:
     return Outlook(
         future=future,
         facing=np.zeros(2, np.int64),
-        scan=new_scan(stage.moving, stage.still, modes, cuts, outcomes),
+        scan=new_scan(stage.moving, stage.still, modes, cuts, outcomes, effort),
         cursor=new_cursor(modes, size if upper else 0, points),
         states=states,
         planes=np.empty((size + 1, outcomes)),
@@ -133,6 +134,9 @@ def _mix_points(outlook: Outlook, weights: Floats1, k: int) -> None:
     for mode in range(len(weights)):
         if weights[mode] > 0.0:
             count = future.point_counts[mode]
+            if exhausted(outlook.scan.effort, STEP + count * len(state) * len(state)):
+                outlook.statuses[k] = FAILED
+                return
             status, value = lowest_mix(cursor, future.points, count, mode, state, future.steepness)
             if status != SOLVED:
                 outlook.statuses[k] = status

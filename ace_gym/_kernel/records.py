@@ -75,6 +75,8 @@ class DenseStage(NamedTuple):
     recourse_varies: bool  # whether hidden outcomes differ in more than the links
     steepness: float  # of the cost, in scaled variables
     precision: float  # the relative gap at which a solve ends
+    patience: int  # the work after which a call gives up; see `effort`
+    stop: Ints1  # [1]: set it to make a running call give up
 
 
 class DenseFuture(NamedTuple):

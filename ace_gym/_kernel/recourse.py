@@ -26,6 +26,7 @@ from ace_gym._kernel.dictionary import (
     load,
 )
 from ace_gym._kernel.dual_simplex import measure, refine, set_limits, solve
+from ace_gym._kernel.effort import STEP, exhausted
 from ace_gym._kernel.outlook import Outlook, look_ahead
 from ace_gym._kernel.records import DenseStage
 from ace_gym._kernel.types import (
@@ -110,6 +111,10 @@ def sweep(
     row rules this action out.
     """
     late, outcomes, miss = stage.late, len(recourse.costs), 0.0
+    if exhausted(
+        early.effort, STEP + outcomes * (32 * len(recourse.links) + len(stage.links.columns))
+    ):
+        return FAILED, np.inf, 0.0
     _link(recourse, stage, seen, early.v)
     clash = _check_outcomes(recourse, stage, early, seen)
     if clash > 0.0:
@@ -338,6 +343,8 @@ def _add_cuts(
     lp, planes, size = recourse.lp, outlook.planes, len(outlook.entries)
     theta, refined, pivots, widened = lp.width - 1, False, -1, 0.0
     for _ in range(MOST_CUTS):
+        if exhausted(lp.effort, 4 * STEP + 32 * len(recourse.links)):
+            break
         status, miss = solve(lp, stage.late, seen, k, 0.0)
         if status != SOLVED:
             return status, miss

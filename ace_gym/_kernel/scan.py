@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ace_gym._kernel.effort import Effort, exhausted
 from ace_gym._kernel.types import Floats1, Floats2, Ints1, Ints2
 from ace_gym._kernel.vectors import combine
 
@@ -24,6 +25,7 @@ FEW_MOVING = 2  # with so few, a box around neighbouring states is nearly as tig
 
 
 class Scan(NamedTuple):
+    effort: Effort
     moving: Ints1  # entries of (1, state)
     still: Ints1
     scores: Floats2  # [mode, cut]: its value at `at`
@@ -40,9 +42,12 @@ class Scan(NamedTuple):
     heights: Floats1
 
 
-def new_scan(moving: Ints1, still: Ints1, modes: int, cuts: int, outcomes: int) -> Scan:
+def new_scan(
+    moving: Ints1, still: Ints1, modes: int, cuts: int, outcomes: int, effort: Effort
+) -> Scan:
     width = 1 + len(moving) + len(still)
     return Scan(
+        effort=effort,
         moving=moving,
         still=still,
         scores=np.empty((modes, cuts)),
@@ -94,7 +99,9 @@ def choose_cuts(
     in_runs = 0 < moving <= FEW_MOVING and end - first > 1
     stop, length = count, SHORTEST_BLOCK if pooled == 0 else LONGEST_BLOCK
     runs = _find_runs(scan, states, first, end) if in_runs else 0
-    while stop > 0:  # the newest cuts first, as they tend to be the highest
+    each = len(scan.still) + (1 + moving) * (runs if in_runs and pooled else end - first)
+    # The newest cuts come first, as they tend to be the highest.
+    while stop > 0 and not exhausted(scan.effort, min(length, stop) * each):
         start = max(stop - length, 0)
         scores = scan.scores[mode][start:stop]
         if not in_runs:

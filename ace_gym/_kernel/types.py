@@ -14,5 +14,6 @@ Ints2 = Annotated[Ints, "int64", 2]
 SOLVED = 0
 INFEASIBLE = 1
 FAILED = 2  # the answer could not be verified: ask a plain solver
+UNFINISHED = 3  # the call ran out of patience: ask again
 
 EPSILON = 2.0**-52

@@ -1,9 +1,9 @@
 """Solves a stage at a batch of states: by the kernel where it suits, or by a plain solver."""
 
-import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,23 +18,17 @@ from ace_gym._kernel.bellman import (
     STATUS,
     UPPER,
     VALUE,
-    solve_states,
 )
 from ace_gym._kernel.types import FAILED, INFEASIBLE, SOLVED
 from ace_gym._model.forms import Kind
 from ace_gym._model.program import Program
 from ace_gym._solvers.backends import NoSolution
 from ace_gym._solvers.blocks import dense_stage
+from ace_gym._solvers.calls import KernelCalls
 from ace_gym._solvers.curves import curves_of
-from ace_gym._solvers.dense import dense_future
 from ace_gym._solvers.diagnosis import is_feasible
 from ace_gym._solvers.plain import Answer, PlainBellman
 from ace_gym._solvers.tables import Future
-from ace_gym._solvers.threads import for_each
-
-# Work is handed out in pieces of about this many seconds, and not at all if it takes less.
-_SHORTEST, _LONGEST = 3e-4, 0.05
-_MOST_SEEN = 256  # outcomes in one call of the kernel, which cannot be interrupted
 
 
 class Unbounded(Exception):
@@ -93,20 +87,26 @@ class BellmanSolver:
     def __init__(self, program: Program, fast: bool = True) -> None:
         self.program = program
         curves = curves_of(program) if fast and kernels.usable else None
-        self.dense = None if curves is None else Packed(dense_stage(program, curves))
-        self.keeps_cuts = self.dense is None and not program.cones
-        self._plain = PlainBellman(program, warm=self.keeps_cuts)
+        self._calls = None if curves is None else KernelCalls(dense_stage(program, curves))
+        self.keeps_cuts = self._calls is None and not program.cones
         self._actions = program.edges[Kind.EARLY] - program.edges[Kind.ACTION]
-        self._seconds: dict[tuple[int, int], float] = {}  # per state; steers only the threads
-        self._guess = 5e-8 * len(program.probabilities) * program.width**2  # until one is timed
         self.tolerated = min(
             ROUTINE, GRAIN_SHARE * program.grain
         )  # rows that clash by less are rounding
         self.fallbacks = 0
 
     @property
+    def dense(self) -> Packed | None:
+        """The stage as the kernel takes it, if the kernel is to solve it."""
+        return self._calls and self._calls.stage
+
+    @property
     def is_dense(self) -> bool:
-        return self.dense is not None
+        return self._calls is not None
+
+    @cached_property
+    def _plain(self) -> PlainBellman:
+        return PlainBellman(self.program, warm=self.keeps_cuts)
 
     def solve(
         self,
@@ -132,40 +132,18 @@ class BellmanSolver:
             strict: Whether a solver's failure raises, or only leaves its state unsolved.
             poll: Called between pieces of work; it may raise to abandon the rest.
         """
-        if count > _MOST_SEEN:
-            options: dict[str, Any] = {"upper_sweeps": upper_sweeps, "reach": reach, "poll": poll}
-            options |= {"tolerated": tolerated, "strict": strict, "threads": threads}
-            parts = [
-                self.solve(future, states, modes, first + o, min(_MOST_SEEN, count - o), **options)
-                for o in range(0, count, _MOST_SEEN)
-            ]
-            return Solved(*(np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True)))
         batch, size = states.shape
         tolerated = max(tolerated, self.tolerated)
         hidden = len(self.program.probabilities) if reach else 0
         table = np.zeros((batch, count, INTERCEPT + 1 + size + self._actions))
         solved = Solved(table, np.empty((batch, count, hidden, size)))
-        table[..., STATUS] = FAILED
-        if self.dense is not None:
+        if self._calls:
             requests = np.empty((batch, 2), dtype=np.int64)
             requests[:, 0], requests[:, 1] = modes, first
-            states, ahead, job = (
-                np.ascontiguousarray(states),
-                dense_future(future),
-                (count, upper_sweeps),
-            )
-
-            def run(part: slice) -> None:
-                if poll:
-                    poll()
-                started = time.perf_counter()
-                asked = (states[part], requests[part], upper_sweeps, tolerated)
-                kernels(solve_states, self.dense, ahead, *asked, table[part], solved.reached[part])
-                self._seconds[job] = (time.perf_counter() - started) / len(table[part])
-
-            for_each(
-                run, _pieces(batch, self._seconds.get(job, count * self._guess), threads), threads
-            )
+            asked = (np.ascontiguousarray(states), requests, upper_sweeps, tolerated)
+            self._calls.solve(future, *asked, *solved, threads, poll)
+        else:
+            table[..., STATUS] = FAILED
         settled = -1  # one outcome without a solution settles its state
         for b, o in np.argwhere(table[..., STATUS] == FAILED) if table[..., STATUS].any() else ():
             if poll:
@@ -200,7 +178,7 @@ class BellmanSolver:
         reached: Floats,
         poll: Callable[[], None] | None,
     ) -> None:
-        self.fallbacks += self.dense is not None
+        self.fallbacks += self.is_dense
         try:
             answer = self._plain.solve(future, state, mode, seen, poll)
         except (NoSolution, SolverError) as error:
@@ -223,10 +201,3 @@ class BellmanSolver:
         result[UPPER] = self._plain.upper(future, mode, seen, answer, poll) if upper else np.inf
         result[INTERCEPT:] = np.concatenate([answer.cut, answer.action])
         reached[:] = answer.reached[: len(reached)]
-
-
-def _pieces(count: int, seconds: float, threads: int) -> list[slice]:
-    total = count * seconds
-    wanted = max(total / _LONGEST, min(total / _SHORTEST, 3 * threads if threads > 1 else 1), 1)
-    step = -(-count // int(wanted))
-    return [slice(start, start + step) for start in range(0, count, max(step, 1))]

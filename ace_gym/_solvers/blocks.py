@@ -15,6 +15,7 @@ from ace_gym._solvers.limits import Limits, limits_of
 # Slack cuts that a block keeps. Each makes every pivot dearer, and saves finding it again: that is
 # one scan where there is one hidden outcome, and a whole sweep where there are several.
 _SPARE, _SPARE_PER_DIRECTION, _SPARE_PER_CURVED_FORM = 4, 2, 2
+_PATIENCE = 800_000_000  # about a fifth of a second
 
 
 class _Late(NamedTuple):
@@ -70,6 +71,8 @@ def dense_stage(program: Program, curves: list[Curve]) -> DenseStage:
         recourse_varies=late.block.cost.shape[1] > 1 or any(t.shape[2] > 1 for t in shaping),
         steepness=float(costs.sum(axis=2).max()),
         precision=1e-9 if len(late.block.cones) else 1e-11,
+        patience=_PATIENCE,
+        stop=np.zeros(1, dtype=np.int64),
     )
 
 

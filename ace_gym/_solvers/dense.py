@@ -5,13 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ace_gym._arrays import Bools, Floats, Ints
-from ace_gym._jit import Packed
 from ace_gym._kernel import kernels
 from ace_gym._kernel.linear import solve_programs
-from ace_gym._kernel.records import DenseFuture
 from ace_gym._model.forms import squeezed
 from ace_gym._model.program import Program
-from ace_gym._solvers.tables import Future
 
 # A pivot costs the square of the number of variables, so past these sizes sparse HiGHS wins.
 MOST_VARIABLES = 250
@@ -25,12 +22,6 @@ def dense_rows(program: Program, keep: Bools) -> tuple[Floats, Floats]:
     rows = np.concatenate([linear[:, :, keep_linear], mirrored], axis=2)
     squares = program.rows[:, :, program.linear :][:, :, keep[program.linear :]]
     return np.ascontiguousarray(squeezed(rows)), np.ascontiguousarray(squeezed(squares))
-
-
-def dense_future(future: Future) -> Packed:
-    return Packed(
-        DenseFuture(future.weights, *future.cuts, *future.points, *future.fences, future.steepness)
-    )
 
 
 class Programs(NamedTuple):

@@ -49,7 +49,7 @@ def lift(
     unchanged = Lifted([], np.ones(len(limits.rows), dtype=bool), links, offsets, low, high)
     if len(low) < _FEWEST:
         return unchanged
-    lifted = Lifted([], *(array.copy() for array in unchanged[1:]))  # type: ignore[union-attr]
+    lifted = Lifted([], unchanged.keep.copy(), *map(np.array, (links, offsets, low, high)))
     steady = (links == links[:, :1]).all(axis=(0, 1, 3))
     for variable in range(len(low)):
         for side in (1.0, -1.0):
@@ -59,7 +59,9 @@ def lift(
     return lifted if len(lifted.kinks) >= _FEWEST and columns <= _MOST_COLUMNS else unchanged
 
 
-def _merge(lifted: Lifted, chosen: list[int], variable: int, side: float, early: Box, known: int) -> None:
+def _merge(
+    lifted: Lifted, chosen: list[int], variable: int, side: float, early: Box, known: int
+) -> None:
     """Merge the first pair that makes kinks, among some limits and the variable's own bound."""
     links, offsets = lifted.links, lifted.offsets
     bounds = lifted.low if side > 0 else lifted.high
