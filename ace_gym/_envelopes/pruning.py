@@ -7,9 +7,8 @@ import numpy as np
 from ace_gym._arrays import Bools, Floats
 from ace_gym._envelopes.envelopes import Envelopes, extended, filtered
 from ace_gym._kernel.growth import NEGLIGIBLE
-from ace_gym._kernel.types import SOLVED
 from ace_gym._model.domain import Domain
-from ace_gym._solvers.dense import solve_dense
+from ace_gym._solvers.linear import minimise_each
 from ace_gym._solvers.tables import Table, highest_cuts, lowest_mixes
 
 GROWTH = 1.5  # tables are pruned each time they grow by this factor
@@ -103,7 +102,5 @@ def _needed_cuts(
     for start in range(0, len(doubtful), _PIECE):
         poll()
         part = doubtful[start : start + _PIECE]
-        vectors = np.eye(1, size + 2).repeat(len(part), axis=0)
-        found = solve_dense(rows[None], rows[part], low, high, np.arange(1, size + 2), vectors)
-        needed[part] = (found.statuses != SOLVED) | ~(found.bounds[:, 0] > 1e-13)
+        needed[part] = ~(minimise_each(rows[part], rows, low, high).bounds > 1e-13)
     return needed

@@ -13,8 +13,7 @@ from ace_gym._envelopes.envelopes import Envelopes, extended
 from ace_gym._envelopes.polytope import Polytope
 from ace_gym._envelopes.vertices import envelope_vertices
 from ace_gym._kernel.growth import NEGLIGIBLE
-from ace_gym._kernel.types import SOLVED
-from ace_gym._solvers.dense import solve_dense
+from ace_gym._solvers.linear import minimise_each
 from ace_gym._solvers.projection import into_polytope
 from ace_gym._solvers.tables import Table, lowest_mixes
 
@@ -159,14 +158,12 @@ def worst_point(section: Floats, cuts: Floats) -> tuple[float, Floats]:
     rows[1] = -rows[0]
     rows[2:, 1:-1], rows[2:, -1] = gaps, -1
     rows /= abs(rows).max(axis=1, keepdims=True)
-    cost, start = -np.eye(1, size + 2, size + 1), np.eye(1, size + 2)
-    found = solve_dense(
-        rows[None], cost, start[0], np.ones(size + 2), np.arange(1, size + 2), start
-    )
-    if found.statuses[0] != SOLVED:
+    cost, low = -np.eye(1, size + 2, size + 1), np.eye(size + 2)[0]
+    (solution,), (bound,) = minimise_each(cost, rows, low, np.ones(size + 2))
+    if bound == -np.inf:
         return most + rounding, weights
-    weights = np.where(found.vectors[0, 1:-1] > _FLAT, found.vectors[0, 1:-1], 0)
-    return -found.bounds[0, 0] * most + rounding, weights / weights.sum()
+    weights = np.where(solution[1:-1] > _FLAT, solution[1:-1], 0)
+    return -bound * most + rounding, weights / weights.sum()
 
 
 def by_scatter(target: Target, rng: np.random.Generator) -> float:
