@@ -19,12 +19,14 @@ import numpy as np
 
 from ace_gym._kernel.certificates import lower_bound
 from ace_gym._kernel.dictionary import (
+    BENT,
     HAS_CUT,
     PIVOTS,
     SMALLEST_PIVOT,
     SPARE,
     TOLERANCE,
     TOLERATED,
+    UNDERSTATED,
     WIDENED,
     Dictionary,
     add_row,
@@ -62,8 +64,9 @@ GRAIN_SHARE = 1e-6  # and of the smallest constant in them, which is tiny under 
 PIVOT_SHARE = 1e-11  # of a line's largest pivot; a smaller one is taken for rounding
 ROUNDING = 1e-14  # the share of a row's terms by which theta may lie below it
 LARGEST_GAP = 1e-7  # the share of an answer's terms by which its cut may lie below its value
+LEAST_CURVE = 1e-21  # and the share of the costs' scale that a curve near its bottom may leave out
 ROUGHNESS = 0.1  # cones are followed to this share of what theta is still short by
-FIRST_ROUGH = 1e-3  # and to this, in scaled units, before that is known
+FIRST_ROUGH = 1e-3  # and to this share of the costs' scale, before that is known
 RESERVE = 4  # no state is begun once a call has spent one part in so many of its patience
 
 
@@ -185,7 +188,11 @@ def _solve_lower(
                 cut[j] /= max(steepest, EPSILON * height)
             result[STATUS] = INFEASIBLE
             return
-        allowed = LARGEST_GAP * (terms + cut_terms) + FEASIBLE * solver.steepness
+        allowed = (
+            LARGEST_GAP * (terms + cut_terms)
+            + FEASIBLE * solver.steepness
+            + LEAST_CURVE * _full_steepness(solver)
+        )
         if status == SOLVED and value - height <= allowed:
             result[STATUS], result[VALUE] = SOLVED, value
             action = result[INTERCEPT + 1 + size :]
@@ -223,13 +230,14 @@ def _minimise(solver: Solver, seen: int, sweeps: int) -> tuple[int, float, float
 
     The cost is the action's own, so it bounds the optimum from above whatever the status. Given a
     number of `sweeps`, it is the best of so many actions; with -1, it is the last and optimal one.
+
+    Until theta first settles, sweeps look only at the cuts that have counted so far (they are not
+    `exact`), and cones are followed only to within a cost of `rough`.
     """
     stage, early, late = solver.stage, solver.early, solver.recourse.lp
-    theta = early.width - 1
-    always_exact = sweeps > 0 or len(stage.moving) == 0
-    best, terms, exact, refined = np.inf, 0.0, True, False
-    rough = FIRST_ROUGH if sweeps < 0 and len(stage.early.cones) else 0.0
-    pivots, widened = -1, 0.0
+    always_exact, curved = sweeps > 0 or len(stage.moving) == 0, len(stage.early.cones) > 0
+    rough = FIRST_ROUGH * _full_steepness(solver) if sweeps < 0 and curved else 0.0
+    best, terms, exact, refined, pivots, widened = np.inf, 0.0, True, False, -1, 0.0
     for _ in range(200 + 40 * len(early.nonbasic)):
         status, cone_miss = solve(early, stage.early, seen, 0, rough)
         if status != SOLVED:
@@ -251,26 +259,37 @@ def _minimise(solver: Solver, seen: int, sweeps: int) -> tuple[int, float, float
                     refined, pivots = True, -1
                     refine(early)
                     continue
-                cost, terms = ahead, abs(ahead)
-                for j in range(theta):
-                    cost += early.cost[j] * early.v[j]
-                    terms += abs(early.cost[j] * early.v[j])
-                charge = solver.steepness * (max(miss, cone_miss) + late_miss)
-                best = min(best, cost + 4 * EPSILON * terms + charge)
-                terms += charge / LARGEST_GAP
-                sweeps -= 1
+                cost, terms = _cost(solver, ahead, max(miss, cone_miss) + late_miss)
+                best, sweeps = min(best, cost), sweeps - 1
                 if settled or sweeps == 0:
                     return SOLVED, best, terms
             if settled:
                 rough, exact, pivots = 0.0 if exact else rough, True, -1
                 continue
-            exact = always_exact
-            if sweeps < 0 and len(stage.early.cones) and solver.steepness > 0.0:
-                rough = ROUGHNESS * abs(short) / solver.steepness
+            exact, rough = always_exact, ROUGHNESS * abs(short) if sweeps < 0 and curved else 0.0
         pivots, widened = early.counts[PIVOTS], early.reals[WIDENED]
         if not add_row(early):
             break
     return FAILED, best, terms
+
+
+def _full_steepness(solver: Solver) -> float:
+    """Return the steepness with the early curves' prices, which is the costs' scale."""
+    total = solver.steepness
+    for price in solver.stage.early.prices:
+        total += price if price < np.inf else 0.0
+    return total
+
+
+def _cost(solver: Solver, ahead: float, miss: float) -> tuple[float, float]:
+    """Return the cost of v, rounded up and charged for its miss, and the size of its terms."""
+    early = solver.early
+    cost, terms = ahead + early.reals[UNDERSTATED], abs(ahead)
+    for j in range(early.width - 1):
+        cost += early.cost[j] * early.v[j]
+        terms += abs(early.cost[j] * early.v[j])
+    charge = miss * (solver.steepness + early.reals[BENT] + solver.recourse.bent[0])
+    return cost + 4 * EPSILON * terms + charge, terms + charge / LARGEST_GAP
 
 
 def _short(early: Dictionary, precision: float) -> tuple[float, float]:

@@ -70,8 +70,9 @@ def certify_clash(lp: Dictionary, j: int) -> None:
 def _subtract_rows(lp: Dictionary, cost_weight: float) -> float:
     """Put the cost less the multiples of the rows in `lp.row`, and return the terms' size.
 
-    A cut must hold at states of size 1, however small this one is. A fence's allowance follows this
-    state alone: under very wide bounds, more would let in states that are truly dead ends.
+    A cut must hold at states of size 1, however small this one is. But under very wide bounds that
+    allowance would let dead ends through a fence, and would swamp the cost of a small square. So
+    for fences and tangents it follows this state; elsewhere their terms grow as the rounding does.
     """
     for j in range(lp.width):
         lp.row[j] = cost_weight * lp.cost[j]
@@ -84,10 +85,11 @@ def _subtract_rows(lp: Dictionary, cost_weight: float) -> float:
             lp.multipliers[r] = 0.0
             continue
         columns, entries = lp.columns[r], lp.entries[r]
+        least = 0.0 if r >= lp.counts[STATIC] and lp.touches[r] >= 0 else cost_weight
         for e in range(lp.ends[r]):
             j, term = columns[e], weight * entries[e]
             lp.row[j] -= term
-            size += abs(term) * max(abs(lp.v[j]), cost_weight if j < theta else 0.0)
+            size += abs(term) * max(abs(lp.v[j]), least if j < theta else 0.0)
     return size
 
 

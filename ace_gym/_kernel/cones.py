@@ -16,10 +16,13 @@ import math
 import numpy as np
 
 from ace_gym._kernel.dictionary import (
+    BENT,
     ROUNDING,
     ROWS,
     STATIC,
+    STEEPNESS,
     TOLERANCE,
+    UNDERSTATED,
     WIDENED,
     Dictionary,
     add_row,
@@ -37,17 +40,18 @@ COUNT, WEIGHT, MOMENT = 0, 1, 2  # of a cone's binding tangents, in `Dictionary.
 def add_tangents(
     lp: Dictionary, block: Block, seen: int, hidden: int, rough: float
 ) -> tuple[int, float]:
-    """Add tangents to each cone that v misses by more than `rough` and rounding.
+    """Add tangents to each cone whose miss is more than rounding, and could cost more than `rough`.
 
-    Return how many cones there were, or -1 if there is no room, and the largest miss.
+    Return how many cones there were, or -1 if there is no room, and the largest miss of one that
+    has no price. What the others' misses cost goes to `UNDERSTATED`.
     """
     evaluate(block.curved, seen, hidden, lp.v, lp.curved)
     _weigh_tangents(lp)
-    least = max(rough, PRECISION * lp.reals[TOLERANCE], 2 * lp.reals[WIDENED])
-    added, largest = 0, 0.0
+    finest = max(PRECISION * lp.reals[TOLERANCE], 2 * lp.reals[WIDENED])
+    added, largest, understated, bent = 0, 0.0, 0.0, 0.0
     for cone in range(len(block.cones)):
         kind, first, end = block.cones[cone, 0], block.cones[cone, 1], block.cones[cone, 2]
-        t, s, power, slope = lp.curved[first], lp.curved[first + 1], block.powers[cone], 0.0
+        t, s, power, slope = lp.curved[first], lp.curved[first + 1], block.powers[cone], 1.0
         if kind == NORM:
             height = 0.0
             for entry in lp.curved[first + 1 : end]:
@@ -55,7 +59,13 @@ def add_tangents(
             height = np.sqrt(height)
         else:
             height, slope = _curve(kind, power, s)
-        largest = max(largest, height - t)
+        price = block.prices[cone]
+        if price < np.inf:
+            understated += price * max(height - t, 0.0)
+            bent += price * abs(slope) * block.spans[cone]
+        else:
+            price, largest = lp.reals[STEEPNESS], max(largest, height - t)
+        least = max(finest, rough / price if price > 0.0 else 0.0)
         if height - t <= max(PRECISION * min(height, HIGHEST), least):
             continue
         if kind == NORM:
@@ -71,6 +81,7 @@ def add_tangents(
             added += 1
             if kind != NORM and lp.leaning[cone, COUNT] > 1:
                 _add_pair(lp, block, cone, seen, hidden, least)
+    lp.reals[UNDERSTATED], lp.reals[BENT] = understated, bent
     return added, largest
 
 

@@ -26,9 +26,19 @@ ROUNDING = 4e-15  # the share of an added row's terms by which it may be broken
 FLATTEST = 1e-6  # a cut is scaled by its largest slope, or by this share of the steepness
 
 # Entries of `Dictionary.counts`.
-ROWS, STATIC, HAS_CUT, PIVOTS, SPARE = 0, 1, 2, 3, 4
+ROWS = 0  # in use
+STATIC = 1  # the first so many are the block's own
+HAS_CUT = 2  # whether a row holds theta up
+PIVOTS = 3
+SPARE = 4  # how many added rows may be slack before one is replaced
 # Entries of `Dictionary.reals`.
-TOLERANCE, TOLERATED, WIDENED, STEEPNESS, SMALLEST_PIVOT = 0, 1, 2, 3, 4
+TOLERANCE = 0  # how far a row or bound of the block may be broken
+TOLERATED = 1  # how far rows may clash before the program counts as infeasible
+WIDENED = 2  # how far bounds have been moved to let such clashes pass
+STEEPNESS = 3  # of the linear costs and the cuts
+SMALLEST_PIVOT = 4  # as a share of the largest in its line
+UNDERSTATED = 5  # the cost that tangents leave out at v
+BENT = 6  # what the curves add to the steepness at v
 
 
 class Dictionary(NamedTuple):
@@ -75,7 +85,7 @@ def new_dictionary(
     """Allocate a program. Rows hold to `tolerance`, or to `tolerated` where they clash."""
     width = block.cost.shape[2]
     own, rows = width - block.known, len(block.rows.starts) - 1 + block.slots
-    reals = np.zeros(5)
+    reals = np.zeros(7)
     reals[TOLERANCE], reals[TOLERATED], reals[STEEPNESS] = tolerance, tolerated, steepness
     return Dictionary(
         known=block.known,

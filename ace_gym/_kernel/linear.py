@@ -65,6 +65,8 @@ def _box(low: Floats1, high: Floats1) -> Block:
         curved=nothing,
         cones=np.empty((0, 3), np.int64),
         powers=np.empty(0),
+        prices=np.empty(0),
+        spans=np.empty(0),
         slots=4 * width,
         spare=2 * width,
     )

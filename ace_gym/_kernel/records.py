@@ -47,6 +47,8 @@ class Block(NamedTuple):
     curved: Forms  # of the known and own entries
     cones: Ints2  # [cone, (kind, first form, end)]
     powers: Floats1  # [cone]
+    prices: Floats1  # [cone]: what a unit of its height costs; inf if constraints depend on it
+    spans: Floats1  # [cone]: how far its argument moves when each variable moves by 1
     slots: int  # room for cuts, tangents and fences
     spare: int  # how many of those may be slack before a new one replaces the stalest
 
@@ -73,7 +75,7 @@ class DenseStage(NamedTuple):
     moving: Ints1  # the entries of the next state that differ between hidden outcomes
     still: Ints1  # the others
     recourse_varies: bool  # whether hidden outcomes differ in more than the links
-    steepness: float  # of the cost, in scaled variables
+    steepness: float  # of the cost, in scaled variables, without the curves that have a price
     precision: float  # the relative gap at which a solve ends
     patience: int  # the work after which a call gives up; see `effort`
     stop: Ints1  # [1]: set it to make a running call give up

@@ -16,10 +16,12 @@ import numpy as np
 
 from ace_gym._kernel.certificates import lower_bound
 from ace_gym._kernel.dictionary import (
+    BENT,
     HAS_CUT,
     PIVOTS,
     TOLERANCE,
     TOLERATED,
+    UNDERSTATED,
     WIDENED,
     Dictionary,
     add_row,
@@ -48,6 +50,7 @@ MOST_CUTS = 200  # for one outcome
 class Recourse(NamedTuple):
     lp: Dictionary
     warm: Ints1  # [1]: whether `lp` holds a basis for this family of seen outcomes
+    bent: Floats1  # [1]: the most that its curves add to the steepness, in the last sweep
     links: Floats2  # [link, outcome]
     shares: Floats2  # [link, outcome]
     constants: Floats1  # [outcome]
@@ -71,6 +74,7 @@ def new_recourse(stage: DenseStage, lp: Dictionary) -> Recourse:
     return Recourse(
         lp=lp,
         warm=np.zeros(1, np.int64),
+        bent=np.zeros(1),
         links=np.empty((links, outcomes)),
         shares=np.empty((links, outcomes)),
         constants=np.empty(outcomes),
@@ -116,6 +120,7 @@ def sweep(
     ):
         return FAILED, np.inf, 0.0
     _link(recourse, stage, seen, early.v)
+    recourse.bent[0] = 0.0
     clash = _check_outcomes(recourse, stage, early, seen)
     if clash > 0.0:
         return INFEASIBLE, np.inf, clash
@@ -367,7 +372,9 @@ def _add_cuts(
                 refined = True
                 refine(lp)
                 continue
-            recourse.costs[k], recourse.sizes[k] = outlook.ahead[k], abs(outlook.ahead[k])
+            recourse.costs[k] = outlook.ahead[k] + lp.reals[UNDERSTATED]
+            recourse.sizes[k] = abs(outlook.ahead[k])
+            recourse.bent[0] = max(recourse.bent[0], lp.reals[BENT])
             for j in range(lp.known, theta):
                 recourse.costs[k] += lp.cost[j] * lp.v[j]
                 recourse.sizes[k] += abs(lp.cost[j] * lp.v[j])

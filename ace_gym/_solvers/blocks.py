@@ -52,7 +52,8 @@ def dense_stage(program: Program, curves: list[Curve]) -> DenseStage:
     families = _families(tables[:-1], count)
     physical = np.broadcast_to(seen_noise, (count, hidden.start)) * program.scale[: hidden.start]
     seen_order = _alike(physical)
-    costs = abs(program.cost + program.terminal)[..., edges[Kind.STATE] :]
+    costs = abs(program.cost + program.terminal)
+    costs[..., [*range(edges[Kind.STATE]), *(c.column for c in curves if c.column >= 0)]] = 0
     return DenseStage(
         early=early,
         early_limits=early_limits,
@@ -208,6 +209,8 @@ def _block(
         curved=_forms(curved),
         cones=np.array(table, dtype=np.int64).reshape(-1, 3),
         powers=np.array([cone.power for cone in cones]),
+        prices=np.array([cone.price for cone in cones]),
+        spans=np.array([cone.span for cone in cones]),
         slots=binding + 2 * spare + 3 * len(cones) + 32,  # a careful solve keeps more than `spare`
         spare=spare,
     )

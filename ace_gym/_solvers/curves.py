@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ace_gym._kernel.cones import EXPONENTIAL, NORM, POWER, SQUARE
+from ace_gym._model.forms import Kind
 from ace_gym._model.program import Cone, Program
 
 # Tangents close in on a norm at a rate that falls with its length; past this, Clarabel is faster.
@@ -19,6 +20,9 @@ class Curve(NamedTuple):
     rows: list[int]
     scale: float
     late: bool
+    price: float = np.inf  # of a unit of its height, where only the cost depends on that
+    column: int = -1  # then, the variable that stands for the height
+    span: float = 0.0  # how far its argument moves when each variable moves by 1
 
 
 def curves_of(program: Program) -> list[Curve] | None:
@@ -32,7 +36,23 @@ def curves_of(program: Program) -> list[Curve] | None:
         program.tape is None or any(step.steep for step in program.tape.steps)
     ):
         return None
-    return curves
+    return _priced(program, curves) if curves else curves
+
+
+def _priced(program: Program, curves: list[Curve]) -> list[Curve]:
+    """Price each curve whose height is an auxiliary variable that nothing but the cost holds."""
+    used = program.rows.any(axis=(0, 1))
+    alone = (used.sum(axis=0) == 1) & ~program.next.any(axis=(0, 1, 2)) & (program.high == np.inf)
+    costs, priced = abs(program.cost + program.terminal).max(axis=(0, 1)), []
+    for curve in curves:
+        price, column = np.inf, -1
+        for j in np.flatnonzero(used[curve.rows[0]] & alone).tolist():
+            if (weight := curve.scale * program.rows[:, :, curve.rows[0], j].min()) > 0:
+                price, column = costs[j] / weight, j
+        arguments = abs(program.rows[:, :, curve.rows[1:], program.edges[Kind.STATE] :])
+        span = curve.scale * arguments.sum(axis=(2, 3)).max()
+        priced.append(curve._replace(price=price, column=column, span=span))
+    return priced
 
 
 def _curve(program: Program, cone: Cone) -> Curve | None:
