@@ -10,7 +10,6 @@ import numpy as np
 from ace_gym._arrays import Bools, Floats, Ints
 from ace_gym._errors import SolverError
 from ace_gym._jit import Packed
-from ace_gym._kernel import kernels
 from ace_gym._kernel.bellman import (
     GRAIN_SHARE,
     INTERCEPT,
@@ -23,9 +22,8 @@ from ace_gym._kernel.types import FAILED, INFEASIBLE, SOLVED
 from ace_gym._model.forms import Kind
 from ace_gym._model.program import Program
 from ace_gym._solvers.backends import NoSolution
-from ace_gym._solvers.blocks import dense_stage
 from ace_gym._solvers.calls import KernelCalls
-from ace_gym._solvers.curves import curves_of
+from ace_gym._solvers.choice import for_kernel
 from ace_gym._solvers.diagnosis import is_feasible
 from ace_gym._solvers.plain import Answer, PlainBellman
 from ace_gym._solvers.tables import Future
@@ -86,8 +84,8 @@ class BellmanSolver:
 
     def __init__(self, program: Program, fast: bool = True) -> None:
         self.program = program
-        curves = curves_of(program) if fast and kernels.usable else None
-        self._calls = None if curves is None else KernelCalls(dense_stage(program, curves))
+        stage = for_kernel(program) if fast else None
+        self._calls = None if stage is None else KernelCalls(stage)
         self.keeps_cuts = self._calls is None and not program.cones
         self._actions = program.edges[Kind.EARLY] - program.edges[Kind.ACTION]
         self.tolerated = min(
@@ -184,9 +182,10 @@ class BellmanSolver:
         except (NoSolution, SolverError) as error:
             # A failure is put down to infeasibility only if a fence, or the constraints alone,
             # confirm it.
-            fence = None
-            with suppress(SolverError):
-                fence = self._plain.fence(future, state, mode, seen, poll)
+            fence = getattr(error, "fence", None)
+            if fence is None:
+                with suppress(SolverError):
+                    fence = self._plain.fence(future, state, mode, seen, poll)
             feasible = is_feasible(self.program, state, seen) if fence is None else False
             if feasible is False or (feasible is None and isinstance(error, NoSolution)):
                 result[STATUS] = INFEASIBLE
