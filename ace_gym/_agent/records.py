@@ -12,7 +12,7 @@ from ace_gym._arrays import Floats
 from ace_gym._curvature.floors import Floor, floors_from
 from ace_gym._envelopes.envelopes import Envelopes, extended
 from ace_gym._errors import AceError, ModelError
-from ace_gym._model.identity import PARTS, Identity
+from ace_gym._model import identity
 from ace_gym._model.problem import Problem, compiled
 from ace_gym._model.stage_model import StageModel
 from ace_gym._solvers.tables import Table
@@ -32,19 +32,11 @@ def parsing(path: str | os.PathLike[str]) -> Iterator[None]:
         raise damaged(path, "its contents do not have the documented form") from error
 
 
-def identity_record(problem: Problem) -> tuple[dict[str, Any], list[Floats]]:
-    identity = Identity.of(problem)
-    return {**identity.outline, "stages": identity.kinds}, [identity.start, *identity.numbers]
-
-
 def check_identity(
     path: str | os.PathLike[str], header: dict[str, Any], arrays: Iterator[Floats], problem: Problem
 ) -> None:
     """Take an identity's arrays, and refuse a problem that it does not describe."""
-    outline = dict(header)
-    kinds, start = outline.pop("stages"), next(arrays)
-    numbers = [next(arrays) for _ in range((max(kinds) + 1) * len(PARTS))]
-    if differing := Identity.of(problem).difference(Identity(outline, start, kinds, numbers)):
+    if differing := identity.mismatch(problem, header, arrays):
         raise ModelError(
             f"{path} was trained on a different problem: the two differ in the {differing}. Its "
             "bounds would be false for this one. Give the original problem with its original "
@@ -54,9 +46,9 @@ def check_identity(
 
 def problem_record(problem: Problem, floors: Floors) -> tuple[dict[str, Any], list[Floats]]:
     """Return the header's entries and the arrays that say which function the envelopes are of."""
-    identity, numbers = identity_record(problem)
+    header, numbers = identity.record(problem)
     roots = [floor.roots for floor in floors or ()]
-    return {"problem": identity, "floors": [each.shape[1] for each in roots]}, numbers + roots
+    return {"problem": header, "floors": [each.shape[1] for each in roots]}, numbers + roots
 
 
 def read_problem(

@@ -59,7 +59,8 @@ def _compare(run: Run, t: int, simulator: StageSimulator) -> str | None:
     hidden = stage.hidden
     most = _OUTCOMES if value.solver(t).is_dense else _OUTCOMES // 20
     states = _samples(run, t, min(max(most // hidden.count // 2, 1), 16))
-    places = (7 * np.arange(len(states)) + t) % stage.seen.count
+    possible = np.flatnonzero(stage.observed_chances.ravel())
+    places = possible[(7 * np.arange(len(states)) + t) % len(possible)]
     solved = value.solve(t, states, places // stage.observed, places, reach=True)
     good = solved.feasible[:, 0]
     if not good.any():
@@ -67,9 +68,10 @@ def _compare(run: Run, t: int, simulator: StageSimulator) -> str | None:
     physical, places = stage.domain.physical(states[good]), places[good]
     actions = stage.program.physical(Kind.ACTION, solved.actions[good, 0])
     rows = np.repeat(np.arange(len(places)), hidden.count)
-    modes, noise = places[rows] // stage.observed, np.tile(hidden.values, (len(places), 1))
-    seen = stage.seen.values[places[rows]]
     chances = stage.hidden_chances[places // stage.observed]
+    outcomes = np.where(chances > 0, np.arange(hidden.count), chances.argmax(axis=1)[:, None])
+    modes, noise = places[rows] // stage.observed, hidden.values[outcomes.ravel()]
+    seen = stage.seen.values[places[rows]]
     costs, reached = simulator.advance(physical[rows], actions[rows], modes, seen, noise)
     ends = stage.next_domain.scaled(reached), solved.reached[good].reshape(reached.shape)
 

@@ -88,7 +88,7 @@ def infeasible(
 def unbounded(
     stage: StageModel, t: int, program: Program, state: Floats, seen: int, values: Floats
 ) -> AceError:
-    """Name the recourse that runs away, found by walling it in far out."""
+    """Name the recourse that runs away, found by walling it in, far out and then nearer."""
     where = _where(stage, state, values)
     extensive = Extensive(program, seen)
     conic = extensive.conic(program.cost + program.terminal)
@@ -99,16 +99,22 @@ def unbounded(
             f"Stage {t} could not be solved at {where}: its numbers differ by too many powers of "
             "ten. Rescale the model, or lower its largest penalty."
         )
-    culprits = []
-    for name, columns, _ in _declared_bounds(stage, program):
+    owned = {}
+    for name, columns, _ in _declared_bounds(stage, program)[len(stage.actions.shapes) :]:
         marked = np.zeros(program.width)
         marked[columns] = 1
-        own = extensive.columns(marked) > 0
-        low, high = (np.where(own, s.clip(-_FAR, _FAR), s) for s in (conic.low, conic.high))
-        walled = replace(conic, low=low, high=high)
-        found = _solution(walled) if name in stage.recourse.shapes else None
-        if found is not None and abs(found[own]).max(initial=0) > 0.99 * _FAR:
-            culprits.append(name)
+        owned[name] = extensive.columns(marked) > 0
+
+    def least_cost(nearer: str | None) -> float:
+        low, high = conic.low.copy(), conic.high.copy()
+        for name, own in owned.items():
+            wall = _FAR / 2 if name == nearer else _FAR
+            low[own], high[own] = low[own].clip(-wall, wall), high[own].clip(-wall, wall)
+        found = _solution(replace(conic, low=low, high=high))
+        return np.nan if found is None else float(conic.cost @ found)
+
+    far = least_cost(None)
+    culprits = [name for name in owned if least_cost(name) > far + 0.01 * abs(far)]
     names = ", ".join(f"'{name}'" for name in culprits or stage.recourse.shapes)
     return ModelError(
         f"Stage {t} is unbounded at {where}: its cost falls without limit as {names} moves. "
