@@ -20,16 +20,22 @@ if TYPE_CHECKING:
     from ace_gym._agent.agent import ACE
     from ace_gym._agent.results import Bounds, Round, Status
     from ace_gym._evaluation.evaluate import evaluate
-    from ace_gym._evaluation.regret import GapWarning
+    from ace_gym._evaluation.oracle import Oracle
+    from ace_gym._evaluation.reference import GapWarning
     from ace_gym._evaluation.regret_wrapper import RegretWrapper
     from ace_gym._evaluation.result import Evaluation
+    from ace_gym._evaluation.simulate import simulate
     from ace_gym._gym.adapter import AdaptedEnv
+    from ace_gym._gym.discrete import DiscreteActions
     from ace_gym._gym.env import ProblemEnv
     from ace_gym._gym.vector import ProblemVectorEnv
     from ace_gym._model.discretize import discretize
+    from ace_gym._model.markov import markov_chain
     from ace_gym._model.problem import Problem
     from ace_gym._model.stage import Stage
     from ace_gym._policies.rule import Rule
+    from ace_gym._suite.reference import reference
+    from ace_gym._suite.tasks import suite
 
 __version__ = "0.1.0"
 
@@ -39,10 +45,12 @@ __all__ = [
     "AdaptedEnv",
     "Bounds",
     "DataError",
+    "DiscreteActions",
     "Evaluation",
     "GapWarning",
     "InfeasibleError",
     "ModelError",
+    "Oracle",
     "Problem",
     "ProblemEnv",
     "ProblemVectorEnv",
@@ -55,20 +63,20 @@ __all__ = [
     "Status",
     "discretize",
     "evaluate",
+    "markov_chain",
+    "reference",
+    "simulate",
+    "suite",
 ]
 
 _HOMES = {
-    "DiscreteActions": "_gym.discrete",
-    "Oracle": "_evaluation.oracle",
-    "markov_chain": "_model.markov",
-    "reference": "_suite.reference",
-    "simulate": "_evaluation.simulate",
-    "suite": "_suite.tasks",
     "ACE": "_agent.agent",
     "AdaptedEnv": "_gym.adapter",
     "Bounds": "_agent.results",
+    "DiscreteActions": "_gym.discrete",
     "Evaluation": "_evaluation.result",
-    "GapWarning": "_evaluation.regret",
+    "GapWarning": "_evaluation.reference",
+    "Oracle": "_evaluation.oracle",
     "Problem": "_model.problem",
     "ProblemEnv": "_gym.env",
     "ProblemVectorEnv": "_gym.vector",
@@ -79,8 +87,12 @@ _HOMES = {
     "Status": "_agent.results",
     "discretize": "_model.discretize",
     "evaluate": "_evaluation.evaluate",
+    "markov_chain": "_model.markov",
+    "reference": "_suite.reference",
+    "simulate": "_evaluation.simulate",
+    "suite": "_suite.tasks",
 }
-_MODULES = ("baselines", "data", "envs", "plots", "sb3")
+_MODULES = ("baselines", "data", "envs", "plots", "sb3", "torch")
 
 
 def __getattr__(name: str) -> Any:
@@ -93,7 +105,7 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*__all__, *_MODULES} - {"sb3"})  # or help(ace_gym) would load torch
+    return sorted({*__all__, *_MODULES} - {"sb3", "torch"})  # or help(ace_gym) would load torch
 
 
 _register()

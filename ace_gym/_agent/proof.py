@@ -49,18 +49,19 @@ class Proof:
         """Whether every stage has an upper envelope to improve."""
         return self.possible and (self._single or all(self._value.store.cornered))
 
-    def cover(self, urgent: bool = False, coarse: bool = False) -> None:
+    def cover(self, urgent: bool = False, coarse: bool = False, solved: int = 0) -> None:
         """Start the upper envelope of each stage that is paid for, last stage first.
 
         Args:
             urgent: Whether nothing but the proof is left to do.
             coarse: Whether to partition a small domain coarsely, instead of only cornering it.
+            solved: States about to be solved outside episodes, which pay for corners too.
         """
         if self.started or not self.possible:
             return
         run, value, count = self._run, self._value, len(self._value.stages)
         run.effort = self._effort
-        earned = schedule.LEAST_PROOF_SHARE * run.memory.episodes / self._corners
+        earned = self._paid_for(solved)
         if value.endless:
             if self.cheap or earned >= 1 or (urgent and not self.hopeless()):
                 endless.start_upper(run, coarse and schedule.is_small(value))
@@ -76,7 +77,7 @@ class Proof:
                     partition_stage(run, t, 0.0, schedule.COARSE_CUTS, by_hull)
             if not value.store.cornered[t]:
                 corner_stage(run, t)
-                self._solve_visited(t)
+                self._solve_visited(t, None if urgent else self._corners)
             if self._corners > schedule.FORECAST_CORNERS:
                 self._forecast = (0, False)
 
@@ -84,9 +85,7 @@ class Proof:
         """Return whether the next round has upper solves, given the policy's `simulated` gap."""
         proving = self.started
         if proving and self._gap is not None and not schedule.is_small(self._value):
-            proven = self._value.initial_bounds().gap
-            share = schedule.WITHIN_SIGHT * max(simulated, self._gap) / max(proven, 1e-300)
-            share = 1.0 if simulated <= self._gap else max(share, schedule.LEAST_PROOF_SHARE)
+            share = schedule.proof_share(self._gap, simulated, self._value.initial_bounds().gap)
             spent = schedule.PROOF_COST * self.episodes
             proving = not spent > share * (spent + self._others)
         self._run.effort = self._effort if proving else 0
@@ -158,11 +157,19 @@ class Proof:
         lower = value.initial_bounds().lower
         return Bounds(lower, lower + excess * growth ** (-2 / len(value.start))).gap
 
-    def _solve_visited(self, t: int) -> None:
-        """Give a new upper envelope points where the policy has been."""
+    def _paid_for(self, solved: int) -> float:
+        """Return the share of the stages whose corners the work so far has paid for."""
+        episodes = self._run.memory.episodes + solved / len(self._value.stages)
+        if self._gap is None:  # states from outside are there to be bounded on both sides
+            return episodes / self._corners
+        # As many visited states are solved beside the corners.
+        return schedule.LEAST_PROOF_SHARE * episodes / (2 * self._corners * schedule.PROOF_COST)
+
+    def _solve_visited(self, t: int, most: int | None) -> None:
+        """Give a new upper envelope points where the policy has been lately."""
         run, visited = self._run, self._run.memory.visited
         if visited is not None:
-            passes.improve(run, t, np.unique(visited[:, t], axis=0))
+            passes.improve(run, t, np.unique(visited[::-1][:most, t], axis=0))
 
     def _refresh(self, thorough: bool) -> None:
         """Solve every point again, last stage first, so that later gains reach the first stage."""

@@ -73,7 +73,7 @@ def refine_at(run: Run, codec: Codec, observations: Floats) -> Status:
     times, states = _decode(run, codec, observations)
     first_cuts(run)
     proof = Proof(run, wanted=True)
-    proof.cover()
+    proof.cover(solved=len(states))
     proof.begin_round()
     run.effort *= schedule.ONE_OFF_EFFORT
     done = 0

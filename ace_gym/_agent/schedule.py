@@ -35,7 +35,8 @@ LEAST_MEASURED_SHARE = 1 / 8
 
 # The proof.
 LEAST_PROOF_SHARE = 0.2  # of the work, while the proof is far behind the policy
-WITHIN_SIGHT = 3  # a proven gap within this factor of the simulated one earns all of the work
+SETTLED_PROOF_SHARE = 0.5  # once the policy has settled, but short of the gap that is asked for
+WITHIN_SIGHT = 3  # a proven gap within this factor of that one earns all of the work
 PROOF_COST = 4  # an episode with upper solves costs about this many without
 REFRESH_GROWTH = 1.7  # points are solved again each time the episodes grow by this factor
 FIRST_REFRESH = 8  # episodes
@@ -119,6 +120,13 @@ def next_mix(
     share = min(max(CHEAP_OUTCOMES / observed, LEAST_MEASURED_SHARE), 1.0)
     measured = min(_due(done, count, share), count - guided)
     return Mix(count, guided, measured, length)
+
+
+def proof_share(wanted: float, simulated: float, proven: float) -> float:
+    """Return the share of the work that a large proof gets, given the three gaps."""
+    if simulated <= wanted or proven <= WITHIN_SIGHT * wanted:
+        return 1.0
+    return SETTLED_PROOF_SHARE if simulated <= SETTLED else LEAST_PROOF_SHARE
 
 
 def refining_round(done: int) -> int:

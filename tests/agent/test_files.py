@@ -15,7 +15,7 @@ import pytest
 
 import ace_gym as ace
 from ace_gym import _limits
-from ace_gym._model import conic
+from ace_gym._model import curved_atoms
 from ace_gym._model.problem import compiled
 from tests.oracles.models import bowl, shop
 
@@ -123,9 +123,11 @@ def test_a_small_change_beside_a_huge_number_is_seen(tmp_path):
 def test_a_file_does_not_depend_on_how_cvxpy_lowers_an_atom(tmp_path, monkeypatch):
     agent = ace.ACE(ace.Problem(kinked, 2), seed=0).learn()
     agent.save(tmp_path / "a")
-    monkeypatch.setattr(conic, "_exponent", lambda atom: None)  # squares now become cones
+    squares = curved_atoms.squares
+    monkeypatch.setattr(curved_atoms, "squares", lambda w, x: squares(w, x.times(2)).times(0.25))
     problem = ace.Problem(kinked, 2)
-    assert not compiled(problem).stages[0].program.dense_solvable
+    ours, theirs = (compiled(each).stages[0].program for each in (problem, agent.problem))
+    assert not np.array_equal(ours.scale, theirs.scale)
     assert ace.ACE.load(tmp_path / "a", problem).bounds() == agent.bounds()
 
 
