@@ -25,6 +25,7 @@ def _corner_mode(run: Run, t: int, envelopes: Envelopes, mode: int) -> Floats:
     """An infeasible corner gives a fence, and the fence new corners. With linear constraints that
     ends at the feasible polytope itself. Corners that stay infeasible get stand-ins."""
     tried: dict[bytes, bool] = {}
+    most = schedule.most_corners(run.value, t)
     for _ in range(schedule.FENCE_ROUNDS):
         corners, fences = run.value.polytope(t, mode).corners, envelopes.fences.counts[mode]
         assert corners is not None
@@ -33,16 +34,17 @@ def _corner_mode(run: Run, t: int, envelopes: Envelopes, mode: int) -> Floats:
             part = fresh[start : start + _PIECE]
             feasible = _solve_into(run, t, envelopes, mode, part)
             tried.update(zip(map(np.ndarray.tobytes, part), feasible.tolist(), strict=True))
-        if envelopes.fences.counts[mode] == fences:
+        if envelopes.fences.counts[mode] == fences or len(tried) >= most:
             break
     if not len(corners):
         return corners
     feasible = np.array([tried[corner.tobytes()] for corner in corners])
     good = np.array([np.frombuffer(key) for key, works in tried.items() if works])
-    others = guess(run, t)[None]
-    if not feasible.all():
-        others = np.vstack([others, _stand_ins(run, t, mode, corners[~feasible], good)])
-    return np.vstack([*good, others[_solve_into(run, t, envelopes, mode, others)]])
+    usual = guess(run, t)[None]
+    good = np.vstack([*good, usual[_solve_into(run, t, envelopes, mode, usual)]])
+    if feasible.all():
+        return good
+    return np.vstack([good, _stand_ins(run, t, envelopes, mode, corners[~feasible], good)])
 
 
 def _solve_into(run: Run, t: int, envelopes: Envelopes, mode: int, states: Floats) -> Bools:
@@ -52,26 +54,31 @@ def _solve_into(run: Run, t: int, envelopes: Envelopes, mode: int, states: Float
     return backup.feasible
 
 
-def _stand_ins(run: Run, t: int, mode: int, outside: Floats, good: Floats) -> Floats:
-    """Move states `outside` towards the `good` ones, until they are feasible too."""
-    value = run.value
+def _stand_ins(
+    run: Run, t: int, envelopes: Envelopes, mode: int, outside: Floats, good: Floats
+) -> Floats:
+    """Solve states between those `outside` and the `good` ones, and return those that are feasible.
 
-    def feasible(points: Floats) -> Bools:
-        modes = np.full(len(points), mode)
-        return value.solve_rest(t, points, modes, poll=run.poll, strict=False).all_feasible
-
-    if len(good):
-        anchor = good.mean(axis=0)
-    elif (level := level_cut(run, t, mode)) is None:
-        return outside[:0]
-    else:
-        anchor = into_polytope(value.stages[t].domain, level[1][None])[0]
-        if not feasible(anchor[None])[0]:
-            return outside[:0]
-    outside = outside[:: -(-len(outside) // schedule.STAND_INS)]
-    inside = np.tile(anchor, (len(outside), 1))
-    for _ in range(schedule.BISECTIONS if value.solver(t).is_dense else schedule.PLAIN_BISECTIONS):
-        middle = (inside + outside) / 2
-        works = feasible(middle)[:, None]
-        inside, outside = np.where(works, middle, inside), np.where(works, outside, middle)
-    return np.vstack([inside, anchor])
+    Each goes to where its way meets the fences, and then further by ever larger steps.
+    """
+    value, found = run.value, [outside[:0]]
+    if not len(good):
+        if (level := level_cut(run, t, mode)) is None:
+            return found[0]
+        good = into_polytope(value.stages[t].domain, level[1][None])
+        found.append(good[_solve_into(run, t, envelopes, mode, good)])
+        if not len(found[-1]):
+            return found[0]
+    quick, anchor = value.solver(t).is_dense, good.mean(axis=0)
+    outside = outside[:: -(-len(outside) // (schedule.STAND_INS if quick else schedule.SLOW_STAND_INS))]
+    for step in schedule.INWARD_STEPS[0 if quick else schedule.SLOW_FIRST_STEP :]:
+        fences = envelopes.fences.of(mode)
+        beyond = np.maximum(fences[:, :1] + fences[:, 1:] @ outside.T, 0)  # [fence, state]
+        room = np.maximum(-fences[:, :1] - fences[:, 1:] @ anchor[:, None], 1e-300)
+        share = (beyond / (beyond + room)).max(axis=0, initial=0) + step
+        outside = outside + np.minimum(share, 1)[:, None] * (anchor - outside)
+        feasible = _solve_into(run, t, envelopes, mode, outside)
+        found.append(outside[feasible])
+        if not len(outside := outside[~feasible]):
+            break
+    return np.vstack(found)

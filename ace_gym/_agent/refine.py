@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from ace_gym._agent import dead_ends, passes, schedule
+from ace_gym._agent.cost_to_go import Starts
 from ace_gym._agent.first_cuts import first_cuts
 from ace_gym._agent.policy import Policy
 from ace_gym._agent.proof import Proof
@@ -79,6 +80,8 @@ def refine_at(run: Run, codec: Codec, observations: Floats) -> Status:
     done = 0
     for t in reversed(range(len(value.stages))):
         distinct = np.unique(states[times == t], axis=0)
+        if len(distinct) and value.following(t) is not None:
+            _follow_widest(run, t, distinct)
         for start in range(0, len(distinct), schedule.OBSERVATIONS_AT_ONCE):
             run.report(f"solving stage {t}", done / len(states))
             passes.improve(run, t, distinct[start : start + schedule.OBSERVATIONS_AT_ONCE])
@@ -86,6 +89,16 @@ def refine_at(run: Run, codec: Codec, observations: Floats) -> Status:
         done += int((times == t).sum())
     dead_ends.check_starts(value)
     return Status.BUDGET
+
+
+def _follow_widest(run: Run, t: int, states: Floats) -> None:
+    """Solve along guided paths from some of the states, drawn by their gaps."""
+    value, modes = run.value, run.value.stages[t].modes
+    wanted = max(schedule.FOLLOWED, int(schedule.FOLLOWED_SHARE * len(states)))
+    count = min(wanted, schedule.FOLLOWED * len(states), schedule.OBSERVATIONS_AT_ONCE)
+    starts = Starts.of(states, np.full(len(states), 1 / len(states)), np.full(modes, 1 / modes))
+    paths = passes.forward(run, Mix(count, count, 0, schedule.rest_of_path(value, t)), starts, t)
+    passes.backward(run, paths.states.swapaxes(0, 1)[1:], first=t + 1)
 
 
 def _check_spaces(codec: Codec, env: Any, actions: bool) -> None:

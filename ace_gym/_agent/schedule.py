@@ -44,10 +44,12 @@ THOROUGH_AFTER = 96  # episodes in which upper envelopes change too fast to be w
 STUCK = 0.9  # a refresh that leaves this share of the gap doubles the effort
 MOST_EFFORT = 32
 MOST_SWEEPS = 64
-FENCE_ROUNDS = 40  # of cutting infeasible corners off; a curved edge would take for ever
+FENCE_ROUNDS = 40  # of cutting infeasible corners off
+NEW_CORNERS = 512  # that fences may add, beyond as many as the domain has
+NEW_CURVED_CORNERS = 16  # on a curved edge each fence only makes more corners
 STAND_INS = 32  # infeasible corners that are replaced by feasible states near them
-BISECTIONS = 24  # these find a stand-in to the precision of float32
-PLAIN_BISECTIONS = 10  # where solves are slow
+INWARD_STEPS = (1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 0.3, 0.6)  # shares of the way to the middle
+SLOW_STAND_INS, SLOW_FIRST_STEP = 12, 3  # where solves are slow, fewer and less fine
 
 # Stopping.
 RECENT_REGRETS = 16  # episodes behind the running estimate, at least
@@ -81,6 +83,8 @@ SETTLED_DRIFT = 0.05  # settling ends once it could gain only this share of the 
 EPISODES_PER_EXTRA_PLAYED = 16  # played episodes are slow to come by, so their rounds stay smaller
 MOST_PLAYED = 8
 OBSERVATIONS_AT_ONCE = 256
+FOLLOWED = 16  # paths from each stage's observations, at least: a state is as tight as its sequels
+FOLLOWED_SHARE = 0.05  # and so many of the observations
 ONE_OFF_EFFORT = 4  # a state that no path will come back to gets more tries
 
 # Training from a state whose slope is asked for.
@@ -129,6 +133,13 @@ def proof_share(wanted: float, simulated: float, proven: float) -> float:
     return SETTLED_PROOF_SHARE if simulated <= SETTLED else LEAST_PROOF_SHARE
 
 
+def most_corners(value: CostToGo, t: int) -> int:
+    """Return how many corners of a stage to try, while its fences still make new ones."""
+    program, corners = value.stages[t].program, value.polytope(t).corners
+    curved = any(program.limits[cone.rows].any() for cone in program.cones)
+    return 2 * len(() if corners is None else corners) + (NEW_CURVED_CORNERS if curved else NEW_CORNERS)
+
+
 def refining_round(done: int) -> int:
     return min(1 + done // EPISODES_PER_EXTRA_PLAYED, MOST_PLAYED)
 
@@ -149,6 +160,11 @@ def path_length(value: CostToGo, done: float = math.inf) -> int:
     whole = math.log(TAIL) / math.log(value.problem.discount)
     grown = FIRST_PATH * (1 + done / EPISODES_PER_LONGER_PATH)
     return period * math.ceil(min(whole, grown) / period)
+
+
+def rest_of_path(value: CostToGo, t: int) -> int:
+    """Return the stages in a short path that sets out from stage t."""
+    return path_length(value, 0) if value.endless else len(value.stages) - t
 
 
 def simulated_batch(value: CostToGo) -> int:

@@ -21,7 +21,7 @@ def sharpened(value: CostToGo, t: int, state: Floats, mode: int) -> CostToGo:
     run.value.cluster, run.effort = None, 0
     first_cuts(run)
     count = schedule.SHARPENING_PATHS
-    length = schedule.path_length(value, 0) - (0 if value.endless else t)
+    length = schedule.rest_of_path(value, t)
     start = Starts(state[None], np.array([mode]), np.ones(1))
     each = count * length * schedule.outcomes_per_episode(value) // schedule.path_length(value)
     for _ in range(np.clip(schedule.SHARPENING_OUTCOMES // each, 1, schedule.SHARPENING_ROUNDS)):
