@@ -246,6 +246,20 @@ class ACE(ModelPolicy):
         each = [sensitivity.slopes(self._value, t, x, m) for x, m in zip(*at[:2], strict=True)]
         return stage.states.unpack(at.chances @ each / stage.domain.scale + 0.0)
 
+    def prices(
+        self, state: Named, t: int = 0, observed: Named | None = None, *, mode: Mode = None
+    ) -> dict[str, Any]:
+        """Return by name the multiplier of each constraint that `require` named, in its shape.
+
+        It is the cost saved, now and later, per unit added to b in `a <= b` or `a == b`, or taken
+        off b in `a >= b`, as in CVXPY. A constraint that waits for hidden noise is eased in every
+        outcome at once. The arguments are those of `act`.
+        """
+        t = self._stage(t)
+        joint, seen = arguments.seen_in(self.problem, t, observed, mode)
+        scaled = arguments.places_in(self._value, t, state, joint).states[0]
+        return sensitivity.prices(self._value, t, scaled, joint, seen)
+
     def act(
         self, state: Named, t: int = 0, observed: Named | None = None, *, mode: Mode = None
     ) -> dict[str, Any]:

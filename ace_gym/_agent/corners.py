@@ -1,5 +1,7 @@
 """Starts an upper envelope: solves the corners of what is feasible in a stage's domain."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ace_gym._agent import schedule
@@ -13,15 +15,20 @@ from ace_gym._solvers.projection import into_polytope
 _PIECE = 64  # corners solved at a time, so that one fence can spare the solving of many
 
 
-def corner_stage(run: Run, t: int) -> list[Floats]:
-    """Solve stage t's corners. Return for each mode feasible states that span what is covered."""
+class Cover(NamedTuple):
+    states: Floats  # feasible ones, which span what is covered
+    whole: bool  # whether that is all that the fences leave
+
+
+def corner_stage(run: Run, t: int) -> list[Cover]:
+    """Solve stage t's corners, in each mode."""
     with run.value.store.editing(t) as envelopes:
         spanning = [_corner_mode(run, t, envelopes, mode) for mode in range(envelopes.modes)]
         envelopes.cornered = not run.value.endless  # which must first settle
     return spanning
 
 
-def _corner_mode(run: Run, t: int, envelopes: Envelopes, mode: int) -> Floats:
+def _corner_mode(run: Run, t: int, envelopes: Envelopes, mode: int) -> Cover:
     """An infeasible corner gives a fence, and the fence new corners. With linear constraints that
     ends at the feasible polytope itself. Corners that stay infeasible get stand-ins."""
     tried: dict[bytes, bool] = {}
@@ -37,14 +44,15 @@ def _corner_mode(run: Run, t: int, envelopes: Envelopes, mode: int) -> Floats:
         if envelopes.fences.counts[mode] == fences or len(tried) >= most:
             break
     if not len(corners):
-        return corners
+        return Cover(corners, True)
     feasible = np.array([tried[corner.tobytes()] for corner in corners])
     good = np.array([np.frombuffer(key) for key, works in tried.items() if works])
     usual = guess(run, t)[None]
     good = np.vstack([*good, usual[_solve_into(run, t, envelopes, mode, usual)]])
     if feasible.all():
-        return good
-    return np.vstack([good, _stand_ins(run, t, envelopes, mode, corners[~feasible], good)])
+        return Cover(good, True)
+    stand_ins = _stand_ins(run, t, envelopes, mode, corners[~feasible], good)
+    return Cover(np.vstack([good, stand_ins]), False)
 
 
 def _solve_into(run: Run, t: int, envelopes: Envelopes, mode: int, states: Floats) -> Bools:
@@ -70,7 +78,9 @@ def _stand_ins(
         if not len(found[-1]):
             return found[0]
     quick, anchor = value.solver(t).is_dense, good.mean(axis=0)
-    outside = outside[:: -(-len(outside) // (schedule.STAND_INS if quick else schedule.SLOW_STAND_INS))]
+    outside = outside[
+        :: -(-len(outside) // (schedule.STAND_INS if quick else schedule.SLOW_STAND_INS))
+    ]
     for step in schedule.INWARD_STEPS[0 if quick else schedule.SLOW_FIRST_STEP :]:
         fences = envelopes.fences.of(mode)
         beyond = np.maximum(fences[:, :1] + fences[:, 1:] @ outside.T, 0)  # [fence, state]

@@ -16,6 +16,7 @@ from ace_gym._solvers.tables import Future
 
 _REPAIRS = 8  # times that a path is moved inside the fences before it is given up
 _INSIDE = (1e-7, 0.0)  # how far inside: beyond any solver's tolerance, if there is room
+_NEIGHBOURS = 8  # stages on either side in which a new dead end is tried
 _LONGEST_STORY = 1_000  # stages followed from a doomed start of an endless problem
 
 
@@ -31,12 +32,14 @@ def solve_alive(
     Also return which had to move by more than rounding.
     """
     value, lost = run.value, np.zeros(len(states), dtype=bool)
-    for _ in range(_REPAIRS):
+    for repairs in range(_REPAIRS):
         solved = value.solve_rest(t, states, modes, seen, reach=reach, poll=run.poll)
         if (alive := solved.all_feasible).all():
             return solved, lost
         with value.store.editing(t) as envelopes:
             absorb_fences(envelopes, states, modes, deepest_fences(solved, states))
+        if not repairs:
+            _try_in_like_stages(run, t, states[~alive], modes[~alive])
         check_starts(value)
         for b in np.flatnonzero(~alive):
             if not envelopes.fences.counts[modes[b]]:
@@ -47,6 +50,22 @@ def solve_alive(
             lost[b] |= abs(inside - states[b]).max() > MARGINAL
             states[b] = inside
     raise DeadEnd
+
+
+def _try_in_like_stages(run: Run, t: int, states: Floats, modes: Ints) -> None:
+    """A dead end of one stage is likely one in its neighbours too, where paths may take long to
+    come upon it."""
+    value = run.value
+    for other in reversed(
+        range(max(t - _NEIGHBOURS, 0), min(t + _NEIGHBOURS + 1, len(value.stages)))
+    ):
+        if other != t and value.stages[other].domain is value.stages[t].domain:
+            new = by_mode(value.store[other].trespass, states, modes) <= 0
+            solved = value.solve_rest(other, states[new], modes[new], poll=run.poll, strict=False)
+            if solved.infeasible.any():
+                with value.store.editing(other) as envelopes:
+                    fences = deepest_fences(solved, states[new])
+                    absorb_fences(envelopes, states[new], modes[new], fences)
 
 
 def _inside(value: CostToGo, t: int, mode: int, state: Floats) -> Floats | None:

@@ -67,7 +67,7 @@ def corner_period(run: Run) -> Grid:
     value, times = run.value, range(len(run.value.stages))
     for _ in range(schedule.FENCE_ROUNDS):
         before = value.store[0].fences.counts.sum()
-        grid = [corner_stage(run, t) for t in reversed(times)][::-1]
+        grid = [[each.states for each in corner_stage(run, t)] for t in reversed(times)][::-1]
         dead_ends.check_starts(value)
         if value.store[0].fences.counts.sum() == before:
             break

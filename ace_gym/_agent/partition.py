@@ -1,5 +1,7 @@
 """The offline backward pass: the paper's recursive partitioning, over whole domains."""
 
+from functools import partial
+
 import numpy as np
 
 from ace_gym import _limits
@@ -21,8 +23,7 @@ _MOST_GRIDS = 12  # tried for an endless problem, each with a finer tolerance if
 
 
 class _DeadEnd(Exception):
-    def __init__(self, state: Floats) -> None:
-        self.state = state
+    """Leaves a rule from inside its solves."""
 
 
 def partition(run: Run, tolerance: float, budget: int | None, rule: Rule) -> Status:
@@ -56,16 +57,15 @@ def partition_stage(run: Run, t: int, tolerance: float, budget: int, rule: Rule)
     value = run.value
     with value.store.editing(t) as envelopes:
         envelopes.pin()
-        modes = range(envelopes.modes)
-        try:
-            error = max(
-                _partition_mode(run, t, envelopes, m, tolerance, budget, rule) for m in modes
-            )
-        except _DeadEnd:
-            corner_stage(run, t)
-            error = max(
-                _around_dead_ends(run, t, envelopes, m, tolerance, budget, rule) for m in modes
-            )
+        part = partial(_partition_mode, run, t, envelopes, tolerance, budget, rule)
+        errors = [part(mode) for mode in range(envelopes.modes)]
+        if None in errors:  # partition what the fences leave, if that has straight edges
+            for mode, cover in enumerate(corner_stage(run, t)):
+                if errors[mode] is None and cover.whole:
+                    errors[mode] = part(mode)
+                if errors[mode] is None:
+                    _scatter(run, t, envelopes, mode, cover.states, budget)
+        error = max(np.inf if each is None else each for each in errors)
         open_stage(run, t, envelopes)
         envelopes.pin()
         prune(envelopes, value.stages[t].domain, run.poll)
@@ -76,8 +76,9 @@ def partition_stage(run: Run, t: int, tolerance: float, budget: int, rule: Rule)
 
 
 def _partition_mode(
-    run: Run, t: int, envelopes: Envelopes, mode: int, tolerance: float, budget: int, rule: Rule
-) -> float:
+    run: Run, t: int, envelopes: Envelopes, tolerance: float, budget: int, rule: Rule, mode: int
+) -> float | None:
+    """Return the error, or None on meeting a dead end."""
     value, following = run.value, run.value.following(t)
     covered = following is not None and value.store.cornered[following]
     polytope = value.polytope(t, mode)
@@ -90,7 +91,7 @@ def _partition_mode(
         envelopes.add_points(mode, states[good], backup.uppers[good])
         absorb_fences(envelopes, states, modes, backup.fences)
         if not good.all() and polytope.corners is not None:
-            raise _DeadEnd(states[good.argmin()])
+            raise _DeadEnd
         return backup.values
 
     target = Target(polytope, envelopes, mode, solve, tolerance, budget)
@@ -98,23 +99,21 @@ def _partition_mode(
         return by_scatter(target, run.memory.rng)
     if not len(polytope.corners):  # every state is a dead end
         return 0.0
-    return rule(target, polytope.corners, solve(polytope.corners, target.sliver))
-
-
-def _around_dead_ends(
-    run: Run, t: int, envelopes: Envelopes, mode: int, tolerance: float, budget: int, rule: Rule
-) -> float:
-    """Partition what the fences leave. If dead ends remain, scatter cuts and prove nothing."""
     try:
-        return _partition_mode(run, t, envelopes, mode, tolerance, budget, rule)
+        return rule(target, polytope.corners, solve(polytope.corners, target.sliver))
     except _DeadEnd:
-        corners = run.value.polytope(t, mode).corners
-        assert corners is not None
-        count = max(min(budget - envelopes.cuts.counts[mode], _SCATTERED), 0)
-        states = run.memory.rng.dirichlet(np.full(len(corners), 1 / len(corners)), count) @ corners
-        modes = np.full(count, mode)
+        return None
+
+
+def _scatter(
+    run: Run, t: int, envelopes: Envelopes, mode: int, spanning: Floats, budget: int
+) -> None:
+    """Solve random mixes of feasible states. That proves no error."""
+    count = min(budget - envelopes.cuts.counts[mode], _SCATTERED)
+    if count > 0 and len(spanning):
+        mixes = run.memory.rng.dirichlet(np.full(len(spanning), 1 / len(spanning)), count)
+        states, modes = mixes @ spanning, np.full(count, mode)
         absorb(envelopes, states, modes, run.value.backup(t, states, modes, 1, run.poll))
-        return np.inf
 
 
 def _inherited_error(run: Run, t: int) -> float:

@@ -137,7 +137,9 @@ def most_corners(value: CostToGo, t: int) -> int:
     """Return how many corners of a stage to try, while its fences still make new ones."""
     program, corners = value.stages[t].program, value.polytope(t).corners
     curved = any(program.limits[cone.rows].any() for cone in program.cones)
-    return 2 * len(() if corners is None else corners) + (NEW_CURVED_CORNERS if curved else NEW_CORNERS)
+    return 2 * len(() if corners is None else corners) + (
+        NEW_CURVED_CORNERS if curved else NEW_CORNERS
+    )
 
 
 def refining_round(done: int) -> int:

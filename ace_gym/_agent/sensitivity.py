@@ -13,6 +13,9 @@ from ace_gym._agent.first_cuts import first_cuts
 from ace_gym._agent.run import Memory, Run
 from ace_gym._agent.schedule import Mix
 from ace_gym._arrays import Floats
+from ace_gym._solvers import diagnosis
+from ace_gym._solvers.backends import NoSolution
+from ace_gym._solvers.prices import prices as multipliers
 
 
 def sharpened(value: CostToGo, t: int, state: Floats, mode: int) -> CostToGo:
@@ -31,6 +34,24 @@ def sharpened(value: CostToGo, t: int, state: Floats, mode: int) -> CostToGo:
     if not run.value.solve_rest(t, start.states, start.modes).all_feasible[0]:
         raise infeasible(run.value, t, state, mode)
     return run.value
+
+
+def prices(
+    value: CostToGo, t: int, state: Floats, mode: int, seen: Floats
+) -> dict[str, Floats | float]:
+    """Return each named constraint's multiplier, given the physical values of the seen noise."""
+    stage, program = value.stages[t], value.program(t)
+    if not any(program.names):
+        return {}
+    place = int(stage.match_seen(seen[None], np.array([mode]))[0])
+    if place < 0:
+        place, program = 0, stage.pinned(seen, mode=mode)
+        program = program if value.floors is None else value.floors[t].looking_ahead(program, mode)
+    try:
+        found = multipliers(program, sharpened(value, t, state, mode).future(t), state, mode, place)
+    except NoSolution:
+        raise diagnosis.infeasible(stage, t, program, state, place, seen) from None
+    return {name: each if each.ndim else float(each) for name, each in found.items()}
 
 
 def slopes(value: CostToGo, t: int, state: Floats, mode: int) -> Floats:

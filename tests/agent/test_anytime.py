@@ -21,7 +21,10 @@ def no_corners(monkeypatch):
 def test_the_first_round_has_a_lower_bound_and_a_policy(size):
     problem = reservoirs(size)
     env = ace.ProblemEnv(problem)
-    for agent in (ace.ACE(problem, 0).learn(callback=lambda _: False), ace.ACE(problem, 0).refine(1)):
+    for agent in (
+        ace.ACE(problem, 0).learn(callback=lambda _: False),
+        ace.ACE(problem, 0).refine(1),
+    ):
         assert -np.inf < agent.history[0].lower < agent.history[0].upper == np.inf
         assert env.action_space.contains(agent.predict(env.reset(seed=0)[0])[0])
 

@@ -40,7 +40,9 @@ def test_a_battery_ends_as_full_as_it_began(verb, unit):
     assert agent.status == "certified"
     assert agent.bounds() == pytest.approx([battery_optimum(4)] * 2, abs=1e-5)
     assert agent.bounds({"energy": 0.5 * unit}, t=3) == (math.inf, math.inf)
-    assert agent.act({"energy": unit}, 2, {"price": 90})["charge"] == pytest.approx(0, abs=1e-6 * unit)
+    assert agent.act({"energy": unit}, 2, {"price": 90})["charge"] == pytest.approx(
+        0, abs=1e-6 * unit
+    )
 
 
 def test_the_policy_plays_whole_episodes_without_a_proof():
@@ -69,7 +71,9 @@ def test_a_doomed_start_names_the_stage_and_its_constraints():
         s.next(stock=stock + order)
 
     for train in (ace.ACE.learn, lambda agent: agent.partition(0.1), lambda agent: agent.refine(2)):
-        with pytest.raises(ace.InfeasibleError, match=r"(?s)from stock=0.*Stage 4.*=20.*'contract'"):
+        with pytest.raises(
+            ace.InfeasibleError, match=r"(?s)from stock=0.*Stage 4.*=20.*'contract'"
+        ):
             train(ace.ACE(ace.Problem(stage, 6), seed=0))
 
 

@@ -26,7 +26,9 @@ def pushed_state(t):
 def test_refine_tightens_where_the_given_policy_goes(policy):
     problem = ace.Problem(drift, 4)
     greedy, guided = (ace.ACE(problem, seed=0).refine(2, policy=p) for p in (None, policy))
-    assert guided.bounds(pushed_state(3), 3).gap < 1e-5 < 0.1 < greedy.bounds(pushed_state(3), 3).gap
+    assert (
+        guided.bounds(pushed_state(3), 3).gap < 1e-5 < 0.1 < greedy.bounds(pushed_state(3), 3).gap
+    )
     assert guided.history[-1].timesteps == 8
 
 
