@@ -33,7 +33,6 @@ from ace_gym._solvers.threads import for_each
 
 _CALL = 0.05  # seconds that one call of a kernel should take, since none can be interrupted
 _WORTH_SHARING = 5e-4  # seconds; waking a thread takes a tenth of that
-_MOST_OBSERVED = 256  # outcomes that are solved in one go; the solver splits more
 
 
 class Loops:
@@ -80,8 +79,7 @@ class Loops:
         """Every stage; or none, if the kernel cannot take them all."""
         if self._legs is None:
             value, self._legs = self._value, []
-            few = all(stage.observed <= _MOST_OBSERVED for stage in value.stages)
-            for t, stage in enumerate(value.stages if few and value.store.in_memory else ()):
+            for t, stage in enumerate(value.stages if value.store.in_memory else ()):
                 if not value.compiles or (solver := value.solver(t)).dense is None:
                     self._legs = []
                     break

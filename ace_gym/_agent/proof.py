@@ -36,6 +36,8 @@ class Proof:
             corners = [value.polytope(t).corners for t in times.values()]
             wanted = all(each is not None for each in corners)
             self._corners = max(len(each) for each in corners if each is not None) if wanted else 0
+        # Of all corners, and as many visited states beside them, in episodes without upper solves.
+        self._price = 2 * self._corners * schedule.PROOF_COST
         self.possible = wanted
         self.cheap = schedule.is_small(value) or self._corners <= schedule.FREE_CORNERS
         self.episodes = 0  # that had upper solves
@@ -122,7 +124,7 @@ class Proof:
         episodes = self._run.memory.episodes
         if self._corners > schedule.FORECAST_CORNERS and episodes >= self._forecast[0]:
             assert self._gap is not None
-            self._forecast = (2 * episodes, self._outlook() > schedule.OUTLOOK_SLACK * self._gap)
+            self._forecast = (2 * episodes, self._outlook() > self._gap)
         return self._forecast[1]
 
     def _outlook(self) -> float:
@@ -153,7 +155,8 @@ class Proof:
                 break
         if value.endless:
             excess /= 1 - value.problem.discount ** len(value.stages)
-        growth = max(schedule.most_episodes(value) / max(len(older), 1), 1)
+        left = schedule.most_episodes(value) - self._price
+        growth = max(left / max(len(older), 1), 1)
         lower = value.initial_bounds().lower
         return Bounds(lower, lower + excess * growth ** (-2 / len(value.start))).gap
 
@@ -162,8 +165,7 @@ class Proof:
         episodes = self._run.memory.episodes + solved / len(self._value.stages)
         if self._gap is None:  # states from outside are there to be bounded on both sides
             return episodes / self._corners
-        # As many visited states are solved beside the corners.
-        return schedule.LEAST_PROOF_SHARE * episodes / (2 * self._corners * schedule.PROOF_COST)
+        return schedule.LEAST_PROOF_SHARE * episodes / self._price
 
     def _solve_visited(self, t: int, most: int | None) -> None:
         """Give a new upper envelope points where the policy has been lately."""

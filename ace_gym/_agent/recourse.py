@@ -29,7 +29,7 @@ def disagreement(run: Run) -> str | None:
         if trained and value.store.ready[t] and _recourse_moves_state(stage):
             alike[stage].append(t)
     for stage, times in alike.items():
-        simulator = StageSimulator(stage, times[0])
+        simulator = StageSimulator(stage, times[0], briefly=True)
         for t in dict.fromkeys([times[0], times[max(len(times) - 2, 0)]]):
             if time.perf_counter() - started > _SECONDS:
                 return None

@@ -67,7 +67,6 @@ PROOF_PATIENCE = 32  # the same for a large proof, once the policy is good enoug
 MOST_EPISODES = 32_768  # in a call with no limit of its own
 MOST_PROVING_OUTCOMES = 2_000_000  # a large proof's allowance there: about a minute
 FORECAST_CORNERS = 32  # with more, a proof is forecast before its corners are paid for
-OUTLOOK_SLACK = 4  # a forecast of the proven gap may be this many times too gloomy
 SMALL_TREE = 2_000  # scenarios: paths soon visit them all, in any dimension
 
 # Endless problems.
@@ -182,7 +181,8 @@ def outcomes_per_episode(value: CostToGo) -> int:
 
 def most_episodes(value: CostToGo) -> int:
     """Return the episodes that a proof may take, in a call with no limit of its own."""
-    affordable = MOST_PROVING_OUTCOMES // outcomes_per_episode(value)
+    dearer = (len(value.start) / (SMALL + 1)) ** 2  # a hull takes more pivots, and longer ones
+    affordable = int(MOST_PROVING_OUTCOMES / (outcomes_per_episode(value) * dearer))
     return MOST_EPISODES if is_small(value) else min(max(affordable, PATIENCE), MOST_EPISODES)
 
 

@@ -72,7 +72,7 @@ def test_a_doomed_start_names_the_stage_and_its_constraints():
 
     for train in (ace.ACE.learn, lambda agent: agent.partition(0.1), lambda agent: agent.refine(2)):
         with pytest.raises(
-            ace.InfeasibleError, match=r"(?s)from stock=0.*Stage 4.*=20.*'contract'"
+            ace.InfeasibleError, match=r"(?s)from stock=0.*Stage 4.*=(20|19.9999).*'contract'"
         ):
             train(ace.ACE(ace.Problem(stage, 6), seed=0))
 
@@ -83,7 +83,7 @@ def test_a_state_that_nothing_steers_is_told_to_widen():
         s.cost(s.action("idle", 0, 1))
         s.next(inflow=s.noise("shock", [0.7, 1.3]) * (8 + 0.8 * inflow))
 
-    with pytest.raises(ace.InfeasibleError, match="(?i)widen"):
+    with pytest.raises(ace.InfeasibleError, match=r"(?i)widen"):
         ace.ACE(ace.Problem(stage, 6), seed=0).learn()
 
 

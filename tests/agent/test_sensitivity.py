@@ -10,12 +10,12 @@ import ace_gym as ace
 from tests.oracles.tree import tree_optimum
 
 
-def dam(s, unit=1.0):
+def dam(s, unit=1.0, **name):
     level = s.state("level", 0, 100 * unit, 60 * unit)
     inflow = s.noise("inflow", unit * np.array([5, 22, 41, 58, 80]), observed=True)
     hydro, spill = s.action("hydro", 0, 60 * unit), s.action("spill", 0, 200 * unit)
     fuel = s.action("fuel", 0, unit * np.array([15, 15, 75]))
-    s.require(hydro + cp.sum(fuel) == 75 * unit, name="demand")
+    s.require(hydro + cp.sum(fuel) == 75 * unit, **name)
     s.cost(np.array([5, 10, 50]) @ fuel + 0.1 * spill)
     s.next(level=level + inflow - hydro - spill)
 
@@ -47,7 +47,7 @@ def test_slopes_come_by_name_and_shape(curvature):
 
 
 def test_the_power_price_is_the_marginal_plants_or_the_waters():
-    agent = ace.ACE(ace.Problem(dam, 3), seed=0).learn()
+    agent = ace.ACE(ace.Problem(partial(dam, name="demand"), 3), seed=0).learn()
     for level, inflow, price in [(0, 5, 50), (20, 33.3, 10), (30, 41, 5)]:
         assert agent.prices({"level": level}, 2, {"inflow": inflow}) == {
             "demand": pytest.approx(-price)
