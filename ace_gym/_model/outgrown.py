@@ -12,8 +12,8 @@ from ace_gym._model.problem import Problem, compiled
 from ace_gym._model.program import over_hidden
 from ace_gym._model.stage_model import StageModel
 
-_PERIODS = 2_000  # stages of an endless problem that are followed
-_SETTLED = 1e-6  # of a state's range: what it may still gain in the last period followed
+_STAGES = 2_000  # of an endless problem that are followed
+_SETTLED = 1e-6  # of a state's range: a gain below this is none
 _VAST = 1e100
 
 
@@ -37,8 +37,7 @@ def outgrown(problem: Problem) -> str | None:
         name, word = whole.stages[0].states.labels()[side % size], "lower" if sign < 0 else "upper"
         when = f"in stage {t + 1}" if whole.endless or t + 1 < len(whole.stages) else "at the end"
         furthest = reached[passed[:, side], side].max()
-        gain = reached[:, side].max() - reached[: -len(whole.stages), side].max(initial=-np.inf)
-        if furthest > _VAST or (whole.endless and gain > _SETTLED * np.ptp(reached[:, side])):
+        if furthest > _VAST or (whole.endless and _keeps_growing(reached[:, side])):
             remedy = "It grows without limit, so widening will not do: make it revert to a mean."
         else:
             remedy = (
@@ -50,6 +49,12 @@ def outgrown(problem: Problem) -> str | None:
             f"past its {word} bound of {sign * allowed[t, side] + 0.0:g}. {remedy}"
         )
     return "\n".join(sentences[:5]) or None
+
+
+def _keeps_growing(limits: Floats) -> bool:
+    """Whether the last third of a series gains about as much as the third before it, or more."""
+    early, middle, late = (third.max() for third in np.array_split(limits, 3))
+    return late - middle > max(_SETTLED * np.ptp(limits), 0.9 * (middle - early))
 
 
 def _unsteered(whole: CompiledProblem) -> Bools:
@@ -69,7 +74,7 @@ def _extremes(whole: CompiledProblem, free: Bools) -> Iterator[tuple[Floats, Flo
     """Follow, in each mode, the states that are furthest out along some entry."""
     points = dict.fromkeys(np.flatnonzero(whole.first_modes).tolist(), whole.starts)
     count = len(whole.stages)
-    for stage in islice(cycle(whole.stages), max(_PERIODS, 2 * count) if whole.endless else count):
+    for stage in islice(cycle(whole.stages), max(_STAGES, 6 * count) if whole.endless else count):
         moved = {mode: _outermost(_moved(stage, mode, own), free) for mode, own in points.items()}
         every, box = np.vstack(list(moved.values())), stage.next_domain.states
         yield np.append(-every.min(axis=0), every.max(axis=0)), np.append(-box.low, box.high)
