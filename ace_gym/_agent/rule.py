@@ -3,21 +3,27 @@
 In many dimensions the cuts are thin somewhere near every state, and the greedy action heads there.
 A steadied action instead minimises
 
-    the stage's cost + the next lower envelope + pull * |(action - rule) / spreads|^2,
+    the stage's cost + the next lower envelope + pull * sum of p((action - rule) / spreads),
 
-which is still one convex program over the cuts. It makes no cuts, so no bound rests on the rule.
+where p is made of chords of the square. That is still one convex program over the cuts, and a
+linear one if the stage is. It makes no cuts, so no bound rests on the rule.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ace_gym._arrays import Floats
-from ace_gym._curvature.squares import add_squares
+from ace_gym._model.appending import with_auxiliaries, with_rows
 from ace_gym._model.forms import Kind, squeezed
 from ace_gym._model.program import Program
 from ace_gym._model.stage_model import StageModel
+
+# The chords' ends, in spreads. The last chord goes on, so far from the rule a steep cut still wins.
+_KNOTS = np.array([0, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1, 2, 4])
+_SLOPES = np.outer([1, -1], _KNOTS[:-1] + _KNOTS[1:]).ravel()
+_INTERCEPTS = np.tile(-_KNOTS[:-1] * _KNOTS[1:], 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,18 +42,28 @@ class Rule:
 
     def penalties(self, t: int, states: Floats, seen: Floats, actions: Floats) -> Floats:
         strays = (actions - self.actions(t, states, seen)) / self.spreads
-        return self.pull * (strays * strays).sum(axis=1)
+        return self.pull * (_INTERCEPTS + strays[..., None] * _SLOPES).max(axis=2).sum(axis=1)
 
     def pulling(self, t: int, program: Program, seen: Floats) -> Program:
         """Add the penalty to a program of stage t, whose seen outcomes have these values."""
+        prices = np.full(len(self.spreads), self.pull)
+        program, bounds = with_auxiliaries(replace(program, tape=None), Kind.EARLY, prices)
         states, actions = program.columns(Kind.STATE), program.columns(Kind.ACTION)
-        centre = np.broadcast_to(program.offset[states], (len(seen), states.stop - states.start))
-        root = np.zeros((len(seen), len(self.spreads), actions.stop))
-        root[..., 0] = program.offset[actions] - self.actions(t, centre, seen)
-        root[..., states] = -self.gains[t, 1 : 1 + centre.shape[1]].T * program.scale[states]
-        root[..., actions] = np.diag(program.scale[actions])
-        root *= np.sqrt(self.pull) / self.spreads[:, None]
-        return add_squares(program, squeezed(root[:, None]), late=False)
+        size = states.stop - states.start
+        asked = self.actions(t, np.broadcast_to(program.offset[states], (len(seen), size)), seen)
+        asked = squeezed(asked[:, None])
+        strays = np.zeros((*asked.shape, program.width))  # [seen, 1, action, column]
+        strays[..., 0] = program.offset[actions] - asked
+        strays[..., states] = -self.gains[t, 1 : 1 + size].T * program.scale[states]
+        strays[..., actions] = np.diag(program.scale[actions])
+        rows = -_SLOPES[:, None, None] * (strays / self.spreads[:, None])[:, :, None]
+        rows[..., 0] -= _INTERCEPTS[:, None]
+        rows[..., bounds] = np.eye(len(prices))
+        rows = rows.reshape(len(rows), 1, -1, program.width)
+        rows /= np.exp2(np.ceil(np.log2(abs(rows[..., states.start :]).max(axis=(0, 1, 3)))))[
+            :, None
+        ]
+        return with_rows(program, rows, "the pull towards the rule", late=False, squares=False)
 
 
 def gains_shape(stages: Sequence[StageModel]) -> tuple[int, int, int]:

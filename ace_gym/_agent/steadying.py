@@ -18,13 +18,14 @@ from ace_gym._agent.steadied import following
 from ace_gym._errors import AceError, SolverError
 
 FIRST_EPISODE = 128  # by then most greedy policies are good, and the others' mean actions fair
-WIDE = 0.005  # a simulated gap above this may be the policy's fault
+WIDE = 0.005  # a simulated gap above this may be the policy's fault,
+SLOW = 4.0  # if it is also above this over the episodes: other gaps close before a rule is tuned
 MOST_ACTIONS = 16  # more are mostly flows that balance one another, which no affine rule does
 MOST_GAINS = 1_000_000  # numbers in a rule
 INSTALMENT = 25  # steps of tuning at a time,
 EPISODES_PER_INSTALMENT = 32  # so that the bound goes on rising meanwhile
 TRIAL_STEPS = 50  # a rule that does not help after so many is given up
-COMPARED = 96  # episodes behind each pull's regret, with the same noise for all
+COMPARED = 64  # episodes behind each pull's regret, with the same noise for all
 
 POLICY_PULLS = (0.5, 2.0, 8.0)  # these compete with none; a stronger one only repeats the rule
 # The rounds take these in turn. Weak pulls find the thin cuts next to the rule's paths, which
@@ -77,7 +78,7 @@ class Steadying:
                 self._choose_pull(rule)
             return
         due = after // EPISODES_PER_INSTALMENT > before // EPISODES_PER_INSTALMENT
-        if due and (rule is not None or max(self._gap, WIDE) < simulated < math.inf):
+        if due and (rule is not None or max(self._gap, WIDE, SLOW / after) < simulated < math.inf):
             self._tune()
 
     def _tune(self) -> None:

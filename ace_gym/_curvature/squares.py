@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from ace_gym._arrays import Bools, Floats
-from ace_gym._curvature.roots import stacked
+from ace_gym._model.appending import with_auxiliaries, with_rows
 from ace_gym._model.conic import Role
 from ace_gym._model.forms import Kind, squeezed
-from ace_gym._model.program import Cone, Program
+from ace_gym._model.program import Program
 from ace_gym._model.tape import Step, Tape
 
 _SOURCE = "the squares of the cost and of the next stage's quadratic floor"
@@ -45,46 +45,24 @@ def take_squares(program: Program) -> tuple[Program, Floats]:
 def add_squares(program: Program, root: Floats, late: bool) -> Program:
     """Return the program with |root v|^2 added to its cost; `root` is [seen, hidden, row, column].
 
-    Its columns may stop short of the program's. With `late`, the squares wait for the noise.
+    With `late`, the squares wait for the noise. Otherwise the root has no late columns.
     """
-    count, kind = root.shape[2], Kind.LATE if late else Kind.EARLY
+    count, width = root.shape[2:]
     if not count:
         return program
-    place = program.edges[kind + 1]  # after the declared recourse, which so keeps its order
-
-    def widened(table: Floats, entries: Floats | float = 0.0) -> Floats:
-        new = np.broadcast_to(entries, (*table.shape[:-1], count))
-        return np.concatenate([table[..., :place], new, table[..., place:]], axis=-1)
-
-    def lengthened(table: np.ndarray, entry: object) -> np.ndarray:
-        return np.concatenate([table, np.full(2 * count, entry, dtype=table.dtype)])
-
     sizes = np.exp2(np.ceil(np.log2(abs(root).max(axis=(0, 1, 3)))))
+    program, bounds = with_auxiliaries(program, Kind.LATE if late else Kind.EARLY, sizes**2)
     pairs = np.zeros((*root.shape[:2], 2 * count, program.width))
-    pairs[:, :, 1::2, : root.shape[3]] = root / sizes[:, None]
-    pairs = widened(pairs, np.eye(2 * count)[:, ::2])
-    starts = range(len(program.late), len(program.late) + 2 * count, 2)
-    return replace(
-        program,
-        edges=tuple(edge + count * (k > kind) for k, edge in enumerate(program.edges)),
-        low=widened(program.low),
-        high=widened(program.high, np.inf),
-        offset=widened(program.offset),
-        scale=widened(program.scale, sizes**2),
-        cost=widened(program.cost, sizes**2),
-        terminal=widened(program.terminal),
-        next=widened(program.next),
-        rows=squeezed(stacked(widened(program.rows), pairs)),
-        cones=(*program.cones, *(Cone("square", slice(i, i + 2), ()) for i in starts)),
-        equal=lengthened(program.equal, False),
-        late=lengthened(program.late, late),
-        role=lengthened(program.role, Role.COST),
-        limits=lengthened(program.limits, False),
-        origin=lengthened(program.origin, len(program.sources)),
-        sources=(*program.sources, _SOURCE),
-        names=(*program.names, None),
-        tape=_with_step(program, root, place),
-    )
+    pairs[:, :, 1::2, :width] = root / sizes[:, None]
+    pairs[:, :, ::2, bounds] = np.eye(count)
+    program = with_rows(program, pairs, _SOURCE, late=late, squares=True)
+    if program.tape is None:
+        return program
+    table = root / program.scale[:width]  # a tape is in physical units
+    table[..., 0] -= table @ program.offset[:width]
+    inputs, outputs = np.flatnonzero(table.any(axis=(0, 1, 2))), np.arange(program.width)[bounds]
+    step = Step(np.square, inputs, table[..., inputs].swapaxes(2, 3), (count,), outputs, False)
+    return replace(program, tape=replace(program.tape, steps=(*program.tape.steps, step)))
 
 
 def _restricted(program: Program, rows: Bools, columns: Bools) -> Program:
@@ -131,21 +109,3 @@ def _restricted_tape(tape: Tape | None, rows: Bools, columns: Bools) -> Tape | N
             inputs, outputs = places[step.inputs], places[step.outputs[kept]]
             steps.append(step._replace(inputs=inputs, table=table, ends=ends, outputs=outputs))
     return Tape(tuple(steps), tape.inner[rows], tape.auxiliary[columns])
-
-
-def _with_step(program: Program, root: Floats, place: int) -> Tape | None:
-    """Return the tape with the squares of `root`, whose columns are put in at `place`."""
-    if (tape := program.tape) is None:
-        return None
-    count, width = root.shape[2:]
-    table = root / program.scale[:width]  # a tape is in physical units
-    table[..., 0] -= table @ program.offset[:width]
-    inputs = np.flatnonzero(table.any(axis=(0, 1, 2)))
-    places = np.arange(program.width) + count * (np.arange(program.width) >= place)
-    steps = [s._replace(inputs=places[s.inputs], outputs=places[s.outputs]) for s in tape.steps]
-    table, outputs = table[..., inputs].swapaxes(2, 3), np.arange(place, place + count)
-    return Tape(
-        (*steps, Step(np.square, places[inputs], table, (count,), outputs, steep=False)),
-        np.append(tape.inner, np.ones(2 * count, dtype=np.bool_)),
-        np.insert(tape.auxiliary, place, np.ones(count, dtype=np.bool_)),
-    )

@@ -41,6 +41,7 @@ def steadied():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tuning, "STEPS", 100)
         patch.setattr(steadying, "FIRST_EPISODE", 16)
+        patch.setattr(steadying, "SLOW", 0.0)
         patch.setattr(steadying, "COMPARED", 32)
         problem = ace.Problem(lambda s: distant_shop(s, 1e3), 14)
         agent = ace.ACE(problem, seed=0, threads=1)
@@ -121,13 +122,15 @@ def test_gradients_match_finite_differences(horizon):
     assert predicted == pytest.approx((cost(gains + change) - cost(gains - change)) / 2, rel=1e-4)
 
 
-def test_the_pull_is_a_quadratic_penalty_for_listed_and_unlisted_noise():
+@pytest.mark.parametrize(("price", "wind"), [(2, 0.5), (1.5, 0.3)], ids=["listed", "unlisted"])
+def test_the_pull_is_a_penalty_of_chords(price, wind):
     problem = ace.Problem(mixer, 1)
     agent, gains = ace.ACE(problem), np.zeros((1, 5, 2))
     gains[0, :, 0] = 0.1, 0.2, 0.0, 0.3, 1.0
     trained(agent).value.store.rule = Rule(gains, np.array([2.0, 1.0]), pull=8.0)
     assert compiled(problem).stages[0].program.offset.any()
-    for price, wind in [(2, 0.5), (1.5, 0.3)]:
-        asked = 0.1 + 0.2 * 4 + 0.3 * price + wind
-        action = agent.act({"x": [4, 5]}, 0, {"price": price, "wind": wind})["u"]
-        assert action == pytest.approx([(wind - price / 2 + 2 * asked) / 3, 0], abs=1e-4)
+    tried, knots = np.linspace(0.5, 3, 25_001), np.r_[0, 2.0 ** np.arange(-5, 3)]
+    strays = abs(tried - (0.1 + 0.2 * 4 + 0.3 * price + wind)) / 2
+    costs = (tried - wind) ** 2 + price * tried + 8 * np.interp(strays, knots, knots**2)
+    action = agent.act({"x": [4, 5]}, 0, {"price": price, "wind": wind})["u"]
+    assert action == pytest.approx([tried[costs.argmin()], 0], abs=2e-4)
