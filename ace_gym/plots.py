@@ -185,7 +185,7 @@ def fan(
         # A stage's value holds until the next, so one that a single stage has is still seen.
         edges = np.append(median.index, median.index[-1] + 1) - 0.5
         for low, high, alpha in _BANDS:
-            style = {"fill": True, "color": _LOWER, "alpha": alpha, "linewidth": 0}
+            style: dict[str, Any] = {"fill": True, "color": _LOWER, "alpha": alpha, "linewidth": 0}
             band = {"values": by_stage.quantile(high), "baseline": by_stage.quantile(low)}
             panel.stairs(edges=edges, label=f"Middle {high - low:.0%}", **band, **style)
         panel.stairs(median, edges, baseline=None, color=_LOWER, linewidth=1.6, label="Median")

@@ -56,11 +56,12 @@ class RegretWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         gym.utils.RecordConstructorArgs.__init__(self, reference=recorded, fixed_keys=fixed_keys)
         gym.Wrapper.__init__(self, env)
         self._world, self._regret = model.world, Regret(agent, model)
-        self._fixed_keys, self._blank = fixed_keys, {}
+        self._fixed_keys = fixed_keys
+        self._blank: dict[str, float] = {}
         self._total: float | None = None
 
     @property
-    def spec(self) -> EnvSpec | None:
+    def spec(self) -> EnvSpec | None:  # type: ignore[override]
         """How Gymnasium makes this again. Written as JSON, it names the reference "auto"."""
         if (spec := super().spec) is not None:
             *inner, own = spec.additional_wrappers

@@ -126,8 +126,8 @@ def _table(
         terminal[:, step.t] = _terminal(world, step)
         costs[:, step.t] = step.undiscounted - world.problem.discount * terminal[:, step.t]
         costs[step.blocked & ~step.dead, step.t] = np.nan
-        for episode, reason in step.truncations.items():
-            reasons[episode, step.t] = reason
+        for row, reason in step.truncations.items():
+            reasons[row, step.t] = reason
     played = np.column_stack([step.running for step in steps])
     episode, t = np.nonzero(played)
     own = {

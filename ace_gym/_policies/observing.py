@@ -57,7 +57,7 @@ class _Reader:
         for t in np.unique(times).tolist():
             codec, rows = self.codec.stages[t], np.flatnonzero(times == t)
             states, modes, seen = codec.decode(batch[rows])
-            told = self._told(t, [infos[i] for i in rows]) if infos else None
+            told = self._told(t, [infos[i] for i in rows.tolist()]) if infos else None
             # A wrapper may blur the observation on purpose. Then the policy must not see past it.
             exact = told is not None and np.array_equal(
                 self.codec.encode(t, told[0], modes, told[1]), batch[rows]

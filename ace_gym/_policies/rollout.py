@@ -140,11 +140,12 @@ class Model:
         recourse = np.zeros((len(states), self.world.stages[t].recourse.size))
         dead, truncations = np.zeros(len(states), dtype=bool), {}
         if len(rows := np.flatnonzero(running)):
-            part = batch if running.all() else tuple(each[rows] for each in batch)
-            move = self.world.move(t, *part, custom=custom)
+            part = slice(None) if running.all() else rows
+            known = states[part], actions[part], modes[part], seen[part], hidden[part]
+            move = self.world.move(t, *known, custom)
             actions[rows], costs[rows], reached[rows], recourse[rows] = move[:4]
             dead[rows] = False if move.dead_ends is None else move.dead_ends
             truncations = {int(rows[i]): why for i, why in move.truncations.items()}
         discounted = costs * self.problem.discount**step
-        known = (step, states, modes, seen, actions, hidden, discounted, costs, recourse, reached)
-        return Step(*known, running, dead, truncations)
+        record = (step, states, modes, seen, actions, hidden, discounted, costs, recourse, reached)
+        return Step(*record, running, dead, truncations)
