@@ -115,7 +115,7 @@ class PlainBellman:
         with suppress(NoSolution, SolverError):
             if (answer := attempt(state, point)).value < np.inf:
                 return answer
-        if state is None or getattr(failure, "maybe_unbounded", False):
+        if state is None:
             raise failure
         # On the edge of a term's domain the slope may be infinite, and no cut touches the cost.
         reached, middle = stage.extensive.reached(point), limits.inner_point(None)
