@@ -74,6 +74,11 @@ class Program:
         return all(cone.kind == "square" for cone in self.cones)
 
     @cached_property
+    def steep(self) -> bool:
+        """Whether some term's slope is infinite at the edge of its domain, as that of a root."""
+        return bool(self.tape and any(step.steep for step in self.tape.steps))
+
+    @cached_property
     def grain(self) -> float:
         """The smallest constant that a limiting row holds, at most 1.
 

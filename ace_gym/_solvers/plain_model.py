@@ -44,7 +44,6 @@ class WrittenOut:
         self.cost, self.chances = self._conic.cost, self.extensive.chances
         self.slopes = abs(self.cost[program.edges[Kind.STATE] :])
         self.nbytes = 16 * self._conic.linear.nnz + 8 * self.extensive.width * program.next.shape[2]
-        self._steep = bool(program.tape and any(step.steep for step in program.tape.steps))
 
     def conic(self, poll: Callable[[], None]) -> Conic:
         """Return a copy that rows and columns can be added to."""
@@ -58,7 +57,7 @@ class WrittenOut:
             return float(self.cost @ v + 1e-15 * abs(self.cost) @ abs(v))
         hidden = extensive.outcomes if program.late.any() or self._varies else np.zeros(1, int)
         chances = self.chances if len(hidden) > 1 else np.ones(1)
-        doubt = self._doubt(v)[hidden] if self._steep else None
+        doubt = self._doubt(v)[hidden] if program.steep else None
         seen = np.full(len(hidden), extensive.seen)
         truth = true_values(program, extensive.vectors(v)[hidden], seen, hidden, doubt)
         costs = (truth.cost + truth.terminal)[chances > 0]
