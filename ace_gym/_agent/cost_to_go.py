@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ace_gym._agent.cluster import Cluster
+from ace_gym._agent.edges import temper
 from ace_gym._agent.records import Floors
 from ace_gym._agent.results import Bounds
 from ace_gym._agent.store import Store
@@ -251,7 +252,28 @@ class CostToGo:
         """Apply the Bellman operator. The next stage must have cuts, or these would bound nothing.
 
         Unless `strict`, a state that the solvers fail at counts as infeasible, and gives nothing.
+        One where the slope is all but infinite gets a cut from further in.
         """
+
+        def cut_at(states: Floats, modes: Ints) -> Floats:
+            inner = self._backup(t, states, modes, 0, poll, False)
+            return np.where(inner.feasible[:, None], inner.cuts, np.nan)
+
+        found = self._backup(t, states, modes, sweeps, poll, strict)
+        if self.stages[t].program.steep:
+            found.cuts[~found.feasible] = np.nan
+            temper(found.cuts, states, modes, self.store[t], self.stages[t].domain, cut_at)
+        return found
+
+    def _backup(
+        self,
+        t: int,
+        states: Floats,
+        modes: Ints,
+        sweeps: int,
+        poll: Callable[[], None],
+        strict: bool,
+    ) -> Backup:
         following = self.following(t)
         ahead = None if following is None else self.store[following]
         assert ahead is None or ahead.cuts.counts.all()

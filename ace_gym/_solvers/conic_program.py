@@ -1,7 +1,7 @@
 """A sparse conic program, as HiGHS and Clarabel take it, and what they give back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +13,9 @@ from ace_gym._arrays import Bools, Floats, Ints
 class NoSolution(Exception):
     """A program is infeasible or unbounded. Callers explain which, in the user's terms."""
 
-    def __init__(self, maybe_unbounded: bool = False) -> None:
+    def __init__(self, maybe_unbounded: bool = False, fence: Floats | None = None) -> None:
         self.maybe_unbounded = maybe_unbounded
+        self.fence = fence  # if a checked one is at hand; see `PlainBellman.fence`
 
 
 def carry_on() -> None:
@@ -37,7 +38,13 @@ class Conic:
     cones: list[tuple[str, int, tuple[float, ...]]] = field(default_factory=list)
     least_miss: float = 1e-7  # a miss below this is rounding, however small the row's terms
     least_cost: float = np.inf  # of a unit of an unbounded variable, before any probability
+    least_error: float = 0.0  # an error in the cost below this is not worth another solve
+    refusals: int = 2  # how many solves must find no solution, before that is believed
     poll: Callable[[], None] = carry_on  # called during a long solve, which it may end by raising
+
+    def copy(self, poll: Callable[[], None]) -> "Conic":
+        """Return a program whose bounds can be changed, and rows and columns added, apart."""
+        return replace(self, low=self.low.copy(), high=self.high.copy(), poll=poll)
 
     def divide_cost(self, unit: float) -> None:
         self.cost, self.least_cost = self.cost / unit, self.least_cost / unit

@@ -118,7 +118,10 @@ class Clarabel:
             statuses.append(status)
             if best and (self._is_precise(best) or len(statuses) > 1 or status == "Solved"):
                 break
-            if not best and sum(each.endswith("Infeasible") for each in statuses) == 2:
+            if (
+                not best
+                and sum(each.endswith("Infeasible") for each in statuses) >= program.refusals
+            ):
                 break
         if best is None or best.bound is None:
             raise _failure(statuses)
@@ -151,7 +154,8 @@ class Clarabel:
 
     def _is_precise(self, trial: _Trial) -> bool:
         size = trial.bound.size if trial.bound else 0.0
-        return bool(trial.error <= _PRECISE * abs(self.program.cost @ trial.v) + _FLOOR * size)
+        allowed = _PRECISE * abs(self.program.cost @ trial.v) + _FLOOR * size
+        return bool(trial.error <= allowed + self.program.least_error)
 
     def _slope(self, trial: _Trial) -> float:
         assert trial.bound is not None

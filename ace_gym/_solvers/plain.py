@@ -85,7 +85,7 @@ class PlainBellman:
         feasible action, given the future's fences; the largest slope is 1 in size. If no state
         has such an action it is the constant 1, and if this one has, the answer is None.
         """
-        return Limits(self._program, future, mode, seen, poll or carry_on).fence(state)
+        return Limits(self._stage(seen), future, mode, poll or carry_on).fence(state)
 
     def _stage(self, seen: int) -> WrittenOut:
         if (stage := self._written.get(seen)) is None:
@@ -102,7 +102,9 @@ class PlainBellman:
 
         def attempt(state: Floats | None, start: Floats | None = None) -> Answer:
             start = None if start is None else self._completed(stage, start)
-            return Model(stage, future, mode, poll).solve(future, state, seen, start)
+            model = Model(stage, future, mode, poll)
+            model.conic.refusals = 1 if start is None else 2  # a first one is checked below
+            return model.solve(future, state, seen, start)
 
         failure: Exception = SolverError("The cost is infinite at every state that was tried.")
         try:
@@ -110,7 +112,9 @@ class PlainBellman:
                 return answer
         except (NoSolution, SolverError) as error:
             failure = error
-        limits = Limits(self._program, future, mode, seen, poll)
+        limits = Limits(stage, future, mode, poll)
+        if state is not None and (fence := limits.fence(state)) is not None:
+            raise NoSolution(fence=fence)
         point = limits.inner_point(state)
         with suppress(NoSolution, SolverError):
             if (answer := attempt(state, point)).value < np.inf:

@@ -8,11 +8,10 @@ from scipy import sparse
 from ace_gym._arrays import Floats
 from ace_gym._errors import SolverError
 from ace_gym._model.forms import Kind
-from ace_gym._model.program import Program
 from ace_gym._solvers import backends
 from ace_gym._solvers.backends import Conic, NoSolution, Solution
-from ace_gym._solvers.extensive import Extensive, fix
-from ace_gym._solvers.plain_model import ON_FENCE, ROUNDS, crossed_fences
+from ace_gym._solvers.extensive import fix
+from ace_gym._solvers.plain_model import ON_FENCE, ROUNDS, WrittenOut, crossed_fences
 from ace_gym._solvers.tables import Future
 
 
@@ -20,21 +19,23 @@ class Limits:
     """The rows of one seen outcome that can rule out an action, and the future's fences."""
 
     def __init__(
-        self, program: Program, future: Future, mode: int, seen: int, poll: Callable[[], None]
+        self, stage: WrittenOut, future: Future, mode: int, poll: Callable[[], None]
     ) -> None:
         self._future, self._mode, self._poll = future, mode, poll
-        self._extensive = Extensive(program, seen, keep=program.limits)
-        self._known, self._states = slice(program.edges[Kind.STATE]), program.columns(Kind.STATE)
+        self._extensive, self._limits, program = stage.extensive, stage.limits, stage.program
+        self._states = program.columns(Kind.STATE)
 
     def fence(self, state: Floats) -> Floats | None:
         """Return a cut of the least 1-norm distance to a feasible state; see `PlainBellman`."""
-        conic, size, width = self._extensive.conic(), len(state), self._extensive.width
+        conic, size, width = self._limits.copy(self._poll), len(state), self._extensive.width
         # The stage's own state columns are the feasible copy. Added: state = copy + up - down.
         conic.add_columns(np.repeat([0.0, 1.0, 1.0], size), low=0.0)
+        conic.least_error = ON_FENCE
         conic.high[width:] = 2 + 2 * abs(state).max()
         fix(conic, asked := slice(width, width + size), state)
-        copy, one = sparse.eye_array(size, width, k=self._states.start), sparse.eye_array(size)
-        conic.add_rows(sparse.hstack([copy, -one, one, -one]), equal=True)
+        starts = [self._states.start, *(width + size * np.arange(3))]
+        entries = np.tile([1.0, -1.0, 1.0, -1.0], size), np.add.outer(range(size), starts).ravel()
+        conic.add_rows(sparse.csr_array((*entries, 4 * np.arange(size + 1))), equal=True)
         try:
             solution = self._solve(conic, backends.solve)
         except NoSolution:
@@ -52,13 +53,13 @@ class Limits:
         Raises:
             NoSolution: There is none.
         """
-        conic = self._extensive.conic()
+        conic = self._limits.copy(self._poll)
         if state is not None:
             fix(conic, self._states, state)
         return self._solve(conic, lambda conic: backends.Clarabel(conic).solve()).v
 
     def _solve(self, conic: Conic, solve: Callable[[Conic], Solution]) -> Solution:
-        extensive, conic.poll = self._extensive, self._poll
+        extensive = self._extensive
         for _ in range(ROUNDS):
             solution = solve(conic)
             reached = extensive.reached(solution.v)

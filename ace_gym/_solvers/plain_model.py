@@ -1,7 +1,7 @@
 """One seen outcome of a stage as a sparse program, which takes on cuts as it needs them."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,15 +40,15 @@ class WrittenOut:
     def __init__(self, program: Program, seen: int) -> None:
         self.program, self.extensive = program, Extensive(program, seen)
         self._prices = program.cost + program.terminal
-        self._conic = self.extensive.conic(self._prices)
-        self.cost, self.chances = self._conic.cost, self.extensive.chances
+        self.conic = self.extensive.conic(self._prices)
+        self.cost, self.chances = self.conic.cost, self.extensive.chances
         self.slopes = abs(self.cost[program.edges[Kind.STATE] :])
-        self.nbytes = 16 * self._conic.linear.nnz + 8 * self.extensive.width * program.next.shape[2]
+        self.nbytes = 16 * self.conic.linear.nnz + 8 * self.extensive.width * program.next.shape[2]
 
-    def conic(self, poll: Callable[[], None]) -> Conic:
-        """Return a copy that rows and columns can be added to."""
-        given = self._conic
-        return replace(given, low=given.low.copy(), high=given.high.copy(), poll=poll)
+    @cached_property
+    def limits(self) -> Conic:
+        """The same with no cost, and only the rows that can rule out an action."""
+        return Extensive(self.program, self.extensive.seen, keep=self.program.limits).conic()
 
     def true_cost(self, v: Floats) -> float:
         """Return the stage's mean cost at v, rounded up, by the user's own expression."""
@@ -71,7 +71,7 @@ class WrittenOut:
 
     def _doubt(self, v: Floats) -> Floats:
         """Return how far each variable may have to move to mend the linear rows that v breaks."""
-        conic, rows = self._conic, Entries.of(self._conic.linear)
+        conic, rows = self.conic, Entries.of(self.conic.linear)
         slack = rows.times(v)
         misses = np.where(conic.equal, abs(slack), np.maximum(-slack, 0))
         moves = np.zeros(len(v))
@@ -92,7 +92,7 @@ class Model:
         self, stage: WrittenOut, future: Future, mode: int, poll: Callable[[], None]
     ) -> None:
         self.stage, self._mode, program = stage, mode, stage.program
-        conic = self.conic = stage.conic(poll)
+        conic = self.conic = stage.conic.copy(poll)
         self._apart = bool(program.next[..., program.columns(Kind.LATE)].any())
         self._looks_ahead = bool(future.weights[mode].any())
         self._shares = stage.chances if self._apart else np.ones(1)

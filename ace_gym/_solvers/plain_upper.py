@@ -52,7 +52,7 @@ def _best(
     poll: Callable[[], None],
 ) -> float:
     """Let each next state be a convex combination of the points `near` it, by mode and outcome."""
-    conic, extensive, (count, size) = stage.conic(poll), stage.extensive, answer.reached.shape
+    conic, extensive, (count, size) = stage.conic.copy(poll), stage.extensive, answer.reached.shape
     fix(conic, stage.program.columns(Kind.STATE), answer.state)
     # For each outcome: the weights' sum is 1, and their mix of the points is the next state.
     units = np.broadcast_to(np.eye(size + 1)[:, None], (size + 1, count, size + 1))
