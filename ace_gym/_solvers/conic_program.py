@@ -13,9 +13,12 @@ from ace_gym._arrays import Bools, Floats, Ints
 class NoSolution(Exception):
     """A program is infeasible or unbounded. Callers explain which, in the user's terms."""
 
-    def __init__(self, maybe_unbounded: bool = False, fence: Floats | None = None) -> None:
+    def __init__(
+        self, maybe_unbounded: bool = False, fence: Floats | None = None, doubtful: bool = False
+    ) -> None:
         self.maybe_unbounded = maybe_unbounded
         self.fence = fence  # if a checked one is at hand; see `PlainBellman.fence`
+        self.doubtful = doubtful  # whether the solver's proof of it failed our check
 
 
 def carry_on() -> None:

@@ -85,7 +85,7 @@ class Extensive:
             least_cost,
         )
 
-    def columns(self, per_column: Floats) -> Floats:
+    def columns(self, per_column: np.ndarray) -> np.ndarray:
         """Return one entry per column here, from one per column of the program."""
         late = np.tile(per_column[self._shared :], len(self.outcomes))
         return np.concatenate([per_column[: self._shared], late])

@@ -1,6 +1,6 @@
 """Clarabel, in frames that close in on the answer until it is precise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -184,6 +184,8 @@ class Clarabel:
         v[free] += frame.scale[free] * w
         v = np.minimum(np.maximum(v, program.low), program.high)
         trial = _Trial(status, v, self._duals(z, weights, frame))
+        if "PrimalInfeasible" in status and not self._refutes(trial.duals, frame):
+            trial.status = "DoubtfullyInfeasible"
         if "Infeasible" in status or not np.isfinite(v.sum() + z.sum()):
             return trial
         # The cones hold s, so their rows miss by the distance from it.
@@ -285,6 +287,12 @@ class Clarabel:
             if error < trial.error:
                 trial.bound, trial.error = bound, float(error)
 
+    def _refutes(self, duals: Floats, frame: Frame) -> bool:
+        """Whether multipliers prove that even a cost of 0 is out of reach."""
+        nothing = replace(self.program, cost=np.zeros(len(frame.centre)), least_cost=np.inf)
+        bound = rebuilt_bound(nothing, self._rows, frame.centre, duals)
+        return bound is not None and bool(bound.row @ frame.centre > 0)
+
     def _polish(self, matrix: Entries, cost: Floats, s: Floats, z: Floats) -> Floats:
         """Return multipliers that balance the cost to rounding, as a far bound needs.
 
@@ -333,7 +341,7 @@ def _by_columns(matrix: Entries) -> Any:
 
 
 def _failure(statuses: list[str]) -> Exception:
-    for status in reversed(statuses):
-        if "Infeasible" in status:
-            return NoSolution("Dual" in status)
+    if refusals := [status for status in statuses if "Infeasible" in status]:
+        proven = any("Primal" in status for status in refusals)
+        return NoSolution("Dual" in refusals[-1] and not proven, doubtful=not proven)
     return SolverError(f"Clarabel gave no answer that passed our check (last: {statuses[-1]}).")

@@ -26,7 +26,6 @@ __all__ = ["Answer", "PlainBellman"]
 _MOST_WARM = 64  # linear programs kept in HiGHS
 _MOST_BYTES = 2**25  # of the stages kept written out
 _INWARDS = (1e-7, 1e-5, 1e-3)  # shares of the way from an edge to the middle, tried in turn
-_NEAR_ENOUGH = 1e-3  # of the cost and its slopes: how far from best an action on an edge may be
 
 Poll = Callable[[], None] | None
 
@@ -122,16 +121,17 @@ class PlainBellman:
         if state is None:
             raise failure
         # On the edge of a term's domain the slope may be infinite, and no cut touches the cost.
-        reached, middle = stage.extensive.reached(point), limits.inner_point(None)
-        value = stage.true_cost(point) + stage.chances @ ahead(future, mode, reached)[0]
+        middle, actions = limits.inner_point(None), self._program.columns(Kind.ACTION)
         for share in _INWARDS:
             inside = point + share * (middle - point)
             with suppress(NoSolution, SolverError):
-                cut = attempt(inside[states], inside).cut
-                short = value - cut[0] - cut[1:] @ state
-                if np.isinf(value) or short <= _NEAR_ENOUGH * (abs(value) + stage.slopes.max()):
-                    action = point[self._program.columns(Kind.ACTION)]
-                    return Answer(float(value - min(short, 0)), cut, state, action, reached)
+                near = attempt(inside[states], inside)
+                v, miss, *_ = limits.nearest(state, near.variables)
+                reached = stage.extensive.reached(v)
+                value = stage.true_cost(v) + stage.chances @ ahead(future, mode, reached)[0]
+                value += (stage.slopes.sum() + future.steepness) * miss
+                value = max(value, near.cut[0] + near.cut[1:] @ state)
+                return Answer(float(value), near.cut, state, v[actions], reached, v)
         raise failure
 
     def _completed(self, stage: WrittenOut, v: Floats) -> Floats:

@@ -14,6 +14,8 @@ from ace_gym._solvers.extensive import fix
 from ace_gym._solvers.plain_model import ON_FENCE, ROUNDS, WrittenOut, crossed_fences
 from ace_gym._solvers.tables import Future
 
+_FOLLOWS = 1e-6  # the weight of an auxiliary in a distance
+
 
 class Limits:
     """The rows of one seen outcome that can rule out an action, and the future's fences."""
@@ -38,7 +40,9 @@ class Limits:
         conic.add_rows(sparse.csr_array((*entries, 4 * np.arange(size + 1))), equal=True)
         try:
             solution = self._solve(conic, backends.solve)
-        except NoSolution:
+        except NoSolution as error:
+            if error.doubtful:
+                raise SolverError("Clarabel found no feasible state, but no proof.") from None
             return np.eye(size + 1)[0]
         # The noise is a parameter, and so is a state whose bounds are equal.
         given, slopes = slice(self._states.stop), solution.bound[asked]
@@ -57,6 +61,18 @@ class Limits:
         if state is not None:
             fix(conic, self._states, state)
         return self._solve(conic, lambda conic: backends.Clarabel(conic).solve()).v
+
+    def nearest(self, state: Floats, v: Floats) -> Solution:
+        """Return the feasible point at a state that is nearest to v."""
+        conic = self._limits.copy(self._poll)
+        fix(conic, self._states, state)
+        tape = self._extensive.program.tape
+        # An auxiliary may be far above its usual size, and is free to follow the rest.
+        own = np.ones(len(v), dtype=bool) if tape is None else ~self._extensive.columns(tape.auxiliary)
+        weights, v = np.ones(len(v)), np.where(own, v, 0.0)
+        weights[~own] = _FOLLOWS
+        conic.cost = -2 * weights * v
+        return self._solve(conic, lambda conic: backends.Clarabel(conic, weights).solve())
 
     def _solve(self, conic: Conic, solve: Callable[[Conic], Solution]) -> Solution:
         extensive = self._extensive

@@ -32,6 +32,7 @@ class Answer(NamedTuple):
     state: Floats
     action: Floats
     reached: Floats  # the next state in each hidden outcome
+    variables: Floats  # of the stage written out
 
 
 class WrittenOut:
@@ -137,7 +138,7 @@ class Model:
         if self._highs:
             self._drop_slack_rows(solution, self._highs)
         value = max(float(value), float(bound @ solution.v))
-        return Answer(value, cut, v[states], v[program.columns(Kind.ACTION)], reached)
+        return Answer(value, cut, v[states], v[program.columns(Kind.ACTION)], reached, v)
 
     def settle(self, future: Future, start: Floats | None = None, finely: bool = False) -> Solution:
         """Solve, and add the cuts and fences that the answer breaks, until it breaks none."""
