@@ -25,6 +25,7 @@ from ace_gym._model.stage import show
 
 __all__ = ["ConicReader", "Membership", "Role"]
 
+_STEEP = ("log_det", "tr_inv", "MatrixFrac")  # infinite at a singular matrix
 _NEED_SYMMETRY = ("von_neumann_entr", "quantum_rel_entr")  # before CVXPY will build them
 
 
@@ -99,6 +100,7 @@ class ConicReader(ConeWriter):
             with self.atom(late):
                 self.require(condition)
         first, (function, inputs) = len(self.columns.kinds), _batched(atom, args, sign)
+        steep = name_of(atom) in _STEEP
         with self.atom(late):
             for definition in definitions:
                 self.require(definition)
@@ -106,9 +108,9 @@ class ConicReader(ConeWriter):
             columns = abs(form.data[0, 0]).argmax(axis=0)
             alone = (form.data == (np.arange(form.data.shape[2])[:, None] == columns)).all()
             if alone and columns.min() >= first and len(set(columns.tolist())) == atom.size:
-                self.record(function, inputs, columns, steep=False)
+                self.record(function, inputs, columns, steep)
                 return form
-            value = self.define(function, inputs, atom.size)
+            value = self.define(function, inputs, atom.size, steep=steep)
             self.add("nonneg", forms.add([value, form.times(-1.0)], value.shape).times(sign))
         return value
 

@@ -118,7 +118,7 @@ class PlainBellman:
         with suppress(NoSolution, SolverError):
             if (answer := attempt(state, point)).value < np.inf:
                 return answer
-        if state is None:
+        if state is None or self._program.tape is None:
             raise failure
         # On the edge of a term's domain the slope may be infinite, and no cut touches the cost.
         middle, actions = limits.inner_point(None), self._program.columns(Kind.ACTION)

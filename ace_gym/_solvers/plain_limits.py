@@ -67,10 +67,10 @@ class Limits:
         conic = self._limits.copy(self._poll)
         fix(conic, self._states, state)
         tape = self._extensive.program.tape
+        assert tape is not None
         # An auxiliary may be far above its usual size, and is free to follow the rest.
-        own = np.ones(len(v), dtype=bool) if tape is None else ~self._extensive.columns(tape.auxiliary)
-        weights, v = np.ones(len(v)), np.where(own, v, 0.0)
-        weights[~own] = _FOLLOWS
+        follows = self._extensive.columns(tape.auxiliary)
+        weights, v = np.where(follows, _FOLLOWS, 1.0), np.where(follows, 0.0, v)
         conic.cost = -2 * weights * v
         return self._solve(conic, lambda conic: backends.Clarabel(conic, weights).solve())
 
