@@ -25,7 +25,10 @@ TILTED = np.array([[1, 0.5], [0.5, 1]]) / np.outer(TOP, TOP)
 # A term, and the point at which the constraints hold its argument.
 HELD = {
     "quad_form": (lambda u: cp.quad_form(u, cp.psd_wrap(TILTED)), TOP),
-    "matrix_frac": (lambda u: cp.matrix_frac(cp.vstack([u, u]).T, cp.Constant(np.diag(TOP**2))), TOP),
+    "matrix_frac": (
+        lambda u: cp.matrix_frac(cp.vstack([u, u]).T, cp.Constant(np.diag(TOP**2))),
+        TOP,
+    ),
     "cube": (lambda u: u**3, 1e4),
     "power 1.5": (lambda u: u**1.5, 1e6),
     "power 4": (lambda u: u**4, 1e-4),
