@@ -61,6 +61,7 @@ WARM, COLD, CAREFUL = 0, 1, 2
 FEASIBLE = 1e-13  # how far a scaled row may be broken
 ROUTINE = 1e-9  # the most that rows may clash by, unless the caller knows its states to be rough
 GRAIN_SHARE = 1e-6  # and of the smallest constant in them, which is tiny under very wide bounds
+DRIFT_SHARE = 0.01  # a clash in the recourse under this share of that is put down to the table
 PIVOT_SHARE = 1e-11  # of a line's largest pivot; a smaller one is taken for rounding
 ROUNDING = 1e-14  # the share of a row's terms by which theta may lie below it
 LARGEST_GAP = 1e-7  # the share of an answer's terms by which its cut may lie below its value
@@ -214,7 +215,8 @@ def _begin(solver: Solver, state: Floats1, seen: int, start: int) -> int:
         late.counts[SPARE] = stage.late.slots if start == CAREFUL else stage.late.spare
         early.reals[SMALLEST_PIVOT] = 0.0 if start == CAREFUL else PIVOT_SHARE
         late.reals[SMALLEST_PIVOT] = early.reals[SMALLEST_PIVOT]
-    late.reals[TOLERATED] = late.reals[TOLERANCE]
+    forgiven = DRIFT_SHARE * min(early.reals[TOLERATED], ROUTINE)
+    late.reals[TOLERATED] = max(late.reals[TOLERANCE], forgiven)
     noise = stage.noise[seen % len(stage.noise)]
     for j in range(len(noise)):
         early.v[j] = noise[j]
@@ -247,6 +249,10 @@ def _minimise(solver: Solver, seen: int, sweeps: int) -> tuple[int, float, float
         status, ahead, late_miss = sweep(solver.recourse, stage, solver.outlook, early, seen, exact)
         if stuck and status == INFEASIBLE and late_miss <= early.reals[TOLERATED]:
             late.reals[TOLERATED] = 2 * late_miss  # no action mends it, so it counts as rounding
+            continue
+        if status == FAILED and not refined:  # drift may have put a next state off the hull
+            refined, pivots = True, -1
+            refine(early)
             continue
         if status == FAILED or (stuck and status != SOLVED):
             break
