@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from copy import deepcopy
-from typing import Any
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
@@ -120,6 +120,7 @@ def textbook_form(problem_or_env: Any) -> Callable[[Mechanics], Form]:
 def environment_of(problem_or_env: Any, problem: Problem) -> ProblemEnv:
     """Return the bare environment of a problem, with its closed forms if it has any."""
     inner = getattr(problem_or_env, "unwrapped", None)
-    if not isinstance(inner, ProblemEnv) and (shipped := compiled(problem).shipped):
-        inner = registry.make(shipped[0], **shipped[1]).unwrapped
-    return inner if isinstance(inner, ProblemEnv) else ProblemEnv(problem)
+    own = inner if isinstance(inner, ProblemEnv) else None
+    if (own is None or mechanics(own).system is None) and (shipped := compiled(problem).shipped):
+        return cast(ProblemEnv, registry.make(shipped[0], **shipped[1]).unwrapped)
+    return own or ProblemEnv(problem)

@@ -5,7 +5,6 @@ A task's name ends in its version. Whatever changes its dynamics makes it a new 
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
@@ -122,7 +121,7 @@ def _standing(task: Task) -> "Standing":
 
 
 def _task(name: str, tier: str, steps: int, env: str | None = None, **arguments: Any) -> Task:
-    return Task(f"{name}-v0", tier, f"ace/{env or name}-v0", steps, MappingProxyType(arguments))
+    return Task(f"{name}-v0", tier, f"ace/{env or name}-v0", steps, arguments)
 
 
 suite = Suite(

@@ -63,9 +63,7 @@ def test_dual_sourcings_bounds_are_just_under_the_best_whole_orders():
         ("Regulator", {"machines": 4, "coolers": 2}),
     ],
 )
-def test_bounds_hold_the_optimum_of_the_scenario_tree(name, arguments, monkeypatch):
-    # For HiGHS, CVXPY derives bounds of NaN for `cp.max` here, and calls the tree infeasible.
-    monkeypatch.setattr("tests.oracles.tree._is_linear", lambda problem: False)
+def test_bounds_hold_the_optimum_of_the_scenario_tree(name, arguments):
     env = getattr(envs, name)(horizon=2, **arguments)
     system = mechanics(env).system
     optimum = tree_optimum(system.stage, 2, getattr(system, "terminal", None))
