@@ -291,13 +291,13 @@ class Regulator:
         return {"x": self.x}
 
     def allows(self, action, seen):
-        return all(within(0, u, 0.5) for u in action["u"])
+        return all(within(0, u, 0.6) for u in action["u"])
 
     def step(self, action, noise):
         x, self.x = self.x, []
         for i in range(12):
             near = [math.exp(-(min((i - at) % 12, (at - i) % 12) ** 2) / 8) for at in (0, 4, 8)]
             cooling = sum(share * u for share, u in zip(near, action["u"], strict=True)) / sum(near)
-            mixed = 0.8 * x[i] + 0.1 * (x[i - 1] + x[(i + 1) % 12])
-            self.x.append(0.95 * mixed - cooling + noise["w"][i])
+            mixed = 0.5 * x[i] + 0.25 * (x[i - 1] + x[(i + 1) % 12])
+            self.x.append(0.9 * mixed - cooling + noise["w"][i])
         return -sum(each**2 for each in [*x, *action["u"]])
