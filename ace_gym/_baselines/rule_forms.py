@@ -153,8 +153,8 @@ def _charge_up_to(mechanics: Mechanics) -> Form:
         return np.minimum(wanted - ahead, states)
 
     parameters = {
-        "missing": Parameter(station.batteries / 2, station.batteries, True),
-        "cap": Parameter(0.8 * station.chargers, station.chargers / 2, True),
+        "missing": Parameter(station.batteries / 4, station.batteries / 2, True),
+        "cap": Parameter(station.chargers / 2, station.chargers / 2, True),
     }
     return Form("Capped base-stock", parameters, decide)
 

@@ -296,7 +296,7 @@ class Regulator:
     def step(self, action, noise):
         x, self.x = self.x, []
         for i in range(12):
-            near = [math.exp(-(min((i - at) % 12, (at - i) % 12) ** 2) / 8) for at in (0, 4, 8)]
+            near = [math.exp(-(min((i - at) % 12, (at - i) % 12) ** 2) / 18) for at in (0, 6)]
             cooling = sum(share * u for share, u in zip(near, action["u"], strict=True)) / sum(near)
             mixed = 0.5 * x[i] + 0.25 * (x[i - 1] + x[(i + 1) % 12])
             self.x.append(0.9 * mixed - cooling + noise["w"][i])

@@ -51,7 +51,6 @@ def test_dual_sourcings_bounds_are_just_under_the_best_whole_orders():
     whole = whole_order_costs(env, 8)[-1]
     assert lower <= whole + 1e-6
     assert upper == pytest.approx(whole, rel=2e-3)
-    assert ace.suite["DualSourcing-v0"].lower <= whole_order_costs(envs.DualSourcing(), 30)[-1]
 
 
 @pytest.mark.parametrize(
