@@ -11,7 +11,6 @@ from ace_gym._agent.agent import ACE, trained
 from ace_gym._arrays import Bools, Floats, Ints
 from ace_gym._evaluation.lookahead import one_step_ahead
 from ace_gym._evaluation.luck import luck
-from ace_gym._evaluation.reference import GapWarning  # noqa: F401
 from ace_gym._policies.rollout import Model, Step
 
 
