@@ -1,6 +1,7 @@
 import hashlib
 import json
 import pickle
+import shutil
 import signal
 import struct
 import subprocess
@@ -18,6 +19,7 @@ from ace_gym import _limits
 from ace_gym._model import curved_atoms
 from ace_gym._model.problem import compiled
 from tests.oracles.models import bowl, shop
+from tests.oracles.tree import tree_optimum
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -223,3 +225,20 @@ def test_a_checkpoint_trains_as_memory_does_and_copies_stand_alone(tmp_path):
     assert copied.bounds(t=3) == in_memory.bounds(t=3)
     with pytest.raises(ace.DataError, match=r"stage-000003.*loses only that stage"):
         ace.ACE(problem, checkpoint=tmp_path)
+
+
+def four_squares(s):
+    x, u = s.state("x", -2, 2, [1, 0.5, 0, -1]), s.action("u", -1, 1)
+    s.cost(cp.sum_squares(x) + cp.square(u))
+    s.next(x=0.7 * x + u * np.array([0.2, 0.1, 0, 0]) + s.noise("w", [-0.1, 0.1]))
+
+
+def test_a_version_1_checkpoint_resumes_without_a_floor(tmp_path):
+    folder = shutil.copytree(FIXTURES / "checkpoint-v1", tmp_path / "run")
+    problem = ace.Problem(four_squares, 3)
+    agent = ace.ACE(problem, seed=0, checkpoint=folder)
+    assert agent.bounds() == pytest.approx((3.7599527094, 6.5465422894), rel=1e-9)
+    assert [len(agent.cuts(t)[0]) for t in range(3)] == [18, 18, 18]
+    lower, upper = agent.learn(gap=1e-5).bounds()
+    assert lower - 1e-6 <= tree_optimum(four_squares, 3) <= upper + 1e-6
+    assert ace.ACE(problem, checkpoint=folder).bounds() == (lower, upper)
