@@ -90,8 +90,13 @@ class CostToGo:
         """Return the same problem with other envelopes, which need not be true ones."""
         other = CostToGo(self.problem, store, self.fast, self.threads)
         other._polytopes, other.cluster = self._polytopes, self.cluster
-        other._solvers = {key: each for key, each in self._solvers.items() if not each.keeps_cuts}
+        other._solvers = dict(self._solvers)
+        other.forget_cuts()
         return other
+
+    def forget_cuts(self) -> None:
+        """Let the next solves see the store's cuts alone, and none that a solver has kept."""
+        self._solvers = {key: each for key, each in self._solvers.items() if not each.keeps_cuts}
 
     def polytope(self, t: int, mode: int | None = None) -> Polytope:
         """Return stage t's domain; for a `mode`, without the dead ends that are known."""

@@ -156,6 +156,7 @@ def _backups(
     value, backups = run.value, []
     for t in reversed(range(len(states))):
         sweeps = schedule.sweeps(scratch, t, schedule.SETTLING_EFFORT * run.effort, thorough)
+        scratch.forget_cuts()  # a shift is proven of the last cycle's envelopes, and no others
         backup = scratch.backup(t, states[t], modes[t], sweeps, run.poll)
         known = value.store[t]
         if len(backup.fences):

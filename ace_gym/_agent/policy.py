@@ -9,6 +9,7 @@ import numpy as np
 
 from ace_gym._agent.cost_to_go import CostToGo
 from ace_gym._agent.law import Law
+from ace_gym._agent.safety import is_at_risk, safe_actions
 from ace_gym._agent.steadied import Steadied
 from ace_gym._agent.trespass import least_trespass
 from ace_gym._arrays import Floats, Ints
@@ -60,7 +61,8 @@ class Policy:
             for part in (rows[each] for each in batches(stage, seen[rows], modes[rows])):
                 actions[part] = _unlisted(value, t, states[part], modes[part], seen[part])
         solver = value.solver(t)
-        if laws and states.shape[1] == 1 and not solver.program.cones and solver.is_dense:
+        tabled = states.shape[1] == 1 and not solver.program.cones and solver.is_dense
+        if laws and tabled and not is_at_risk(value, t):
             for place, rows in _groups(places):
                 found = self._law(t, place).actions(states[rows, 0]) if place >= 0 else None
                 if found is not None:
@@ -133,6 +135,9 @@ def _best_effort(
 ) -> Floats:
     """Return the solved actions, and where only a dead end ahead rules all out, the least bad."""
     actions, stage = solved.actions[:, 0], value.stages[t]
+    if is_at_risk(value, t):
+        safe = safe_actions(value, t, solver, states, modes, places)
+        actions = np.where(np.isnan(safe), actions, safe)
     if solved.feasible.all():
         return actions
     stuck, future = np.flatnonzero(~solved.all_feasible), value.future(t)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ace_gym._agent.cost_to_go import CostToGo
+from ace_gym._model.program import Program
 
 # Small problems. Up to so many states, upper envelopes are cheap and tighten fast.
 SMALL = 3
@@ -135,10 +136,14 @@ def proof_share(wanted: float, simulated: float, proven: float) -> float:
 def most_corners(value: CostToGo, t: int) -> int:
     """Return how many corners of a stage to try, while its fences still make new ones."""
     program, corners = value.stages[t].program, value.polytope(t).corners
-    curved = any(program.limits[cone.rows].any() for cone in program.cones)
+    curved = has_curved_limits(program)
     return 2 * len(() if corners is None else corners) + (
         NEW_CURVED_CORNERS if curved else NEW_CORNERS
     )
+
+
+def has_curved_limits(program: Program) -> bool:
+    return any(program.limits[cone.rows].any() for cone in program.cones)
 
 
 def refining_round(done: int) -> int:

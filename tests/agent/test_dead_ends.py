@@ -102,7 +102,7 @@ def test_a_conic_target_is_reached():
     agent = ace.ACE(problem, seed=0).learn(gap=1e-3)
     assert agent.status == "certified"
     assert agent.bounds().lower - 1e-5 <= tree_optimum(stage, 3) <= agent.bounds().upper + 1e-5
-    assert ace.evaluate(agent, problem, 8, reference=agent).gap < 0.01
+    assert ace.evaluate(agent, problem, 8, reference=agent).gap < 0.01  # or it would raise
 
 
 @pytest.mark.parametrize("seed", range(3))
