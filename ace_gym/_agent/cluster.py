@@ -63,7 +63,7 @@ class Cluster:
     ) -> Solved:
         """Do as `solver.solve`. Whatever the workers cannot finish is solved here."""
         pieces = np.array_split(np.arange(len(states)), max(min(self._slots(), len(states)), 1))
-        ahead = Future(*(_trimmed(each) if isinstance(each, Table) else each for each in future))
+        ahead = future._replace(cuts=_trimmed(future.cuts), points=_trimmed(future.points))
         questions = [(ahead, states[rows], modes[rows], first[rows], count) for rows in pieces]
         tasks = [self._submit(solver, question, options) for question in questions]
         answers = []

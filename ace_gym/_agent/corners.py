@@ -43,6 +43,7 @@ def _corner_mode(run: Run, t: int, envelopes: Envelopes, mode: int) -> Cover:
             tried.update(zip(map(np.ndarray.tobytes, part), feasible.tolist(), strict=True))
         if envelopes.fences.counts[mode] == fences or len(tried) >= most:
             break
+    assert corners is not None
     if not len(corners):
         return Cover(corners, True)
     feasible = np.array([tried[corner.tobytes()] for corner in corners])

@@ -282,7 +282,11 @@ class CostToGo:
         following = self.following(t)
         ahead = None if following is None else self.store[following]
         assert ahead is None or ahead.cuts.counts.all()
-        options = {"upper_sweeps": 0 if ahead is None else sweeps, "poll": poll, "strict": strict}
+        options: dict[str, Any] = {
+            "upper_sweeps": 0 if ahead is None else sweeps,
+            "poll": poll,
+            "strict": strict,
+        }
         solved = self.solve_rest(t, states, modes, spread=True, **options)
         error = 0.0 if ahead is None else self.problem.discount * ahead.scanned_error
         means = np.empty((len(states), INTERCEPT + 1 + states.shape[1]))

@@ -123,7 +123,7 @@ def infeasible(value: CostToGo, t: int, state: Floats, mode: int) -> AceError:
         ends = least_trespass(solver, value.future(t), *question).reached[0, 0]
         ends = into_polytope(stage.next_domain, ends)
         possible = np.flatnonzero(stage.transition[mode])
-        depths = np.array([value.store[following].trespass(m, ends) for m in possible])
+        depths = np.array([value.store[following].trespass(int(m), ends) for m in possible])
         which, outcome = np.unravel_index(depths.argmax(), depths.shape)
         t, state, mode = following, ends[outcome], int(possible[which])
     else:

@@ -204,8 +204,8 @@ def _least_rise(scratch: CostToGo, old: Backup, states: Floats, modes: Ints) -> 
 def _gap(run: Run, scratch: CostToGo, below: float, above: float) -> float:
     """Return the distance at the start between the scratch bounds, or to the simulated cost."""
     states, modes, chances = scratch.starts
-    lower = scratch.lower(0, states, modes) @ chances + below
-    upper = scratch.upper(0, states, modes) @ chances + above
+    lower = float(scratch.lower(0, states, modes) @ chances + below)
+    upper = float(scratch.upper(0, states, modes) @ chances + above)
     if upper == np.inf:
         upper = lower if run.estimate is None else run.estimate
     return float(max(upper - lower, schedule.FINEST_SETTLING * abs(lower)))

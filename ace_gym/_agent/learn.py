@@ -43,7 +43,7 @@ def learn(run: Run, gap: float, total_timesteps: int | None, prove: bool) -> Sta
         paths = passes.forward(walker, mix)  # observe the states that a policy leads to,
         added = passes.backward(run, paths.states.swapaxes(0, 1))  # and add cuts there, last first
 
-        count = mix.count
+        count = mix.paths
         played, steps = played + count, steps + count * mix.length
         memory.count(count, count * mix.length)
         memory.remember(paths.states[mix.guided :], len(value.stages))

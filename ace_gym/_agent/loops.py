@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 from operator import is_
+from typing import Any
 
 import numpy as np
 
@@ -67,8 +68,8 @@ class Loops:
         parts = _parts(envelopes)
         kept = self._known.get(t)
         if kept is None or not all(map(is_, parts, kept[0])):
-            tables = (array for table in parts[:5] for array in table)
-            known = Known(*tables, envelopes.steepest, envelopes.cornered, envelopes.scanned_error)
+            tables: list[Any] = [array for table in parts[:-2] for array in table]
+            known = Known._make([*tables, envelopes.steepest, *parts[-2:]])
             kept = parts, Packed(known)
             if self._value.store.in_memory:
                 self._known[t] = kept
@@ -83,7 +84,9 @@ class Loops:
                 if not value.compiles or (solver := value.solver(t)).dense is None:
                     self._legs = []
                     break
-                leg = Leg(solver.dense, self.chances(t), solver.tolerated, stage.actions.size)
+                leg = Leg._make(
+                    [solver.dense, self.chances(t), solver.tolerated, stage.actions.size]
+                )
                 self._legs.append(Packed(leg))
         return self._legs
 
@@ -153,6 +156,6 @@ def _ending(descent: Descent, call: Callable[[], None]) -> None:
         descent.signals[ENDED] = 1
 
 
-def _parts(envelopes: Envelopes) -> tuple[object, ...]:
+def _parts(envelopes: Envelopes) -> tuple[Any, ...]:
     tables = (envelopes.cuts, envelopes.points, envelopes.retired, envelopes.origins)
     return (*tables, envelopes.fences, envelopes.cornered, envelopes.scanned_error)

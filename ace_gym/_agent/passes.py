@@ -71,7 +71,7 @@ def forward(run: Run, mix: Mix, starts: Starts | None = None, first: int = 0) ->
 
 def _spread_draws(rng: np.random.Generator, mix: Mix) -> Floats:
     """Return uniform draws by path, for its start and each step. Each kind spreads them evenly."""
-    kinds = (mix.guided, mix.measured, mix.count - mix.guided - mix.measured)
+    kinds = (mix.guided, mix.measured, mix.paths - mix.guided - mix.measured)
     ranks = [rng.random((n, mix.length + 1)).argsort(axis=0) for n in kinds if n]
     return np.vstack([(each + 1 - rng.random(each.shape)) / len(each) for each in ranks])
 

@@ -68,10 +68,10 @@ class Policy:
                 if found is not None:
                     actions[rows], pending[rows] = found, False
         if pending.any():
-            rows = slice(None) if pending.all() else pending
-            question = (states[rows], modes[rows], places[rows])
+            left = slice(None) if pending.all() else pending
+            question = (states[left], modes[left], places[left])
             solved = value.solve_rest(t, *question, tolerated=TOLERATED)
-            actions[rows] = _best_effort(value, t, solver, solved, *question, seen[rows])
+            actions[left] = _best_effort(value, t, solver, solved, *question, seen[left])
         actions = stage.program.physical(Kind.ACTION, actions)
         return np.minimum(np.maximum(actions, stage.actions.low), stage.actions.high)
 

@@ -96,7 +96,7 @@ SHARPENING_OUTCOMES = 100_000  # about a second
 class Mix(NamedTuple):
     """The paths of one round."""
 
-    count: int
+    paths: int
     guided: int
     measured: int
     length: int
