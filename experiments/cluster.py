@@ -1,4 +1,4 @@
-"""From what size two local Dask workers beat one thread. It needs a quiet machine with two cores."""
+"""From what size two local Dask workers beat one thread. It needs two quiet cores."""
 
 import time
 from typing import Any
