@@ -51,8 +51,9 @@ def infeasible(
     outcomes, count = None, len(program.probabilities)
     if count == stage.hidden.count and stage.hidden.layout.size:
         extremes = [*stage.hidden.values.argmax(axis=0), *stage.hidden.values.argmin(axis=0)]
+        chances = program.chances[seen % len(program.chances)]
         for k in dict.fromkeys([*extremes, *range(min(count, _MOST_TRIED))]):
-            if not is_feasible(program, state, seen, np.array([k])):
+            if chances[k] > 0 and not is_feasible(program, state, seen, np.array([k])):
                 outcomes = np.array([k])
                 where += f", {stage.hidden.layout.describe(stage.hidden.values[k])}"
                 break
