@@ -42,9 +42,12 @@ def build_stages(
     if ending is not None and final is not None:
         with blaming("At the end"):
             check_convexity(ending, {})
-    traces, ending = with_derived_bounds(declared, ending, starts)
+    with blaming("The bounds left out"):
+        traces, ending = with_derived_bounds(declared, ending, starts)
     stages = _compile(traces, ending, terminal, action_shapes, discount)
-    if not endless and final is None and (conditions := carried_over(declared, traces[-1])):
+    with blaming("At the end"):
+        conditions = [] if endless or final else carried_over(declared, traces[-1])
+    if conditions:
         warnings.warn(
             f"The last stage requires {', '.join(conditions[:5])} of its incoming state, and the "
             "final state must meet that too. If this is meant, say so with final=. If not, put it "

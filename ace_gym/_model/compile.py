@@ -55,7 +55,7 @@ def physical_program(recipe: Recipe, grid: Grid, offset: np.ndarray, scale: np.n
 
     moved = {}
     for name, shape in recipe.states.shapes.items():
-        with _reading(reader, Role.DOMAIN, f"the bounds of '{name}' on its next value") as checked:
+        with _reading(reader, Role.DOMAIN, next_bounds(name)) as checked:
             form = reader.read(trace.next[name])
             checked.append((trace.next[name], form))
             size = int(np.prod(shape))
@@ -74,6 +74,11 @@ def physical_program(recipe: Recipe, grid: Grid, offset: np.ndarray, scale: np.n
     scaled_next = _less(forms.join(list(moved.values())), offset).times(1 / scale)
     names = trace.names | following.names
     return _assemble(reader, cost, terminal, scaled_next, grid.chances, names)
+
+
+def next_bounds(name: str) -> str:
+    """Return the source of the rows that hold a next state above its low and below its high."""
+    return f"the bounds of '{name}' on its next value"
 
 
 def compile_domain(trace: Trace, states: Layout) -> Program:

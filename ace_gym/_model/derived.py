@@ -253,8 +253,9 @@ class _Chain:
 
     def _bounded(self, trace: Trace, box: Floats, actions: Bounded) -> Trace:
         states = _named(self._states, box)
-        derived = {name for name, bounds in trace.states.items() if np.isinf(bounds).any()}
-        return replace(trace, states=states, actions=actions, derived=frozenset(derived))
+        declared = trace.states | trace.actions
+        derived = {name: bounds for name, bounds in declared.items() if np.isinf(bounds).any()}
+        return replace(trace, states=states, actions=actions, derived=derived)
 
     def _feasible(self, t: int, limits: Floats) -> Floats:
         if np.isneginf(limits).any():

@@ -39,7 +39,8 @@ class Trace:
     # Copies of a user's own parameters, with the values that they had when a term was given.
     frozen: list[tuple[cp.Parameter, Floats]] = field(default_factory=list)
     read_time: bool = False
-    derived: frozenset[str] = frozenset()  # the states with a bound that was not declared
+    # The bounds, as they were declared, of the states and actions for which some were derived.
+    derived: Bounded = field(default_factory=dict)
 
 
 class Stage:

@@ -1,14 +1,16 @@
 """One compiled stage, with its names and its noise."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from ace_gym import _limits
 from ace_gym._arrays import Floats, Ints
-from ace_gym._model.compile import Recipe, compile_stage
+from ace_gym._model.compile import Recipe, compile_stage, next_bounds
 from ace_gym._model.convexity import check_convexity
 from ace_gym._model.domain import ROUNDING, Domain
+from ace_gym._model.forms import Kind
 from ace_gym._model.layout import Layout
 from ace_gym._model.noise import Grid, split
 from ace_gym._model.program import Program
@@ -73,6 +75,25 @@ class StageModel:
             close = np.take_along_axis(miss, best, axis=1) <= ROUNDING
             places[part] = np.where(close, np.take_along_axis(candidates[part], best, 1), -1)[:, 0]
         return places
+
+    def without_derived(self, program: Program) -> Program:
+        """Return one of this stage's programs with the derived bounds moved out of the way.
+
+        They cannot bind, but they can touch, and then take a share of a constraint's multiplier.
+        """
+        low, high, rows = program.low.copy(), program.high.copy(), program.rows.copy()
+        actions = np.arange(program.width)[program.columns(Kind.ACTION)]
+        for name, bounds in self.recipe.trace.derived.items():
+            if name in self.actions.slices:
+                own = actions[self.actions.slices[name]]
+                low[own[np.isinf(bounds[0]).ravel()]] -= 1
+                high[own[np.isinf(bounds[1]).ravel()]] += 1
+        for place, source in enumerate(program.sources):
+            for name, bounds in self.recipe.following.derived.items():
+                if isinstance(source, str) and source == next_bounds(name):
+                    own = np.flatnonzero(program.origin == place)
+                    rows[:, :, own[np.isinf(bounds).ravel()], 0] += 1
+        return replace(program, low=low, high=high, rows=rows)
 
     def pinned(
         self, seen: Floats, hidden: Floats | None = None, mode: int | None = None

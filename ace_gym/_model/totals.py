@@ -54,7 +54,7 @@ def without_total(trace: Trace, declared: Trace, states: Layout, weights: Floats
         states=bounds,
         actions=trace.actions,
         domain=[*declared.domain, *faces],
-        derived=trace.derived - {_TOTAL},
+        derived={name: each for name, each in trace.derived.items() if name != _TOTAL},
     )
 
 

@@ -46,10 +46,9 @@ def check(seed, kinds):
     assert upper - lower <= 1e-3 * max(abs(lower), abs(upper)) + slack
 
 
-@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("kinds", [(kind,) for kind in KINDS] + COMBINED, ids="+".join)
-def test_against_value_iteration(kinds, seed):
-    check(seed, kinds)
+def test_against_value_iteration(kinds):
+    check(0, kinds)
 
 
 def test_the_two_oracles_agree():

@@ -130,9 +130,9 @@ def test_a_stage_that_is_infeasible_everywhere():
         ace.ACE(model(lambda s, x, u: s.require(u >= 20))).learn()
 
 
-def test_a_rule_that_early_choices_can_make_impossible():
-    def stage(s, room=lambda t: 10):
-        stock = s.state("stock", 0, room(s.t), 10)
+def test_a_rule_that_early_choices_can_make_impossible_is_met():
+    def stage(s):
+        stock = s.state("stock", 0, 10, 10)
         sell = s.action("sell", 0, 4)
         if s.t == 2:
             s.require(stock - sell == 0)
@@ -140,11 +140,7 @@ def test_a_rule_that_early_choices_can_make_impossible():
         s.next(stock=stock - sell)
 
     for verb in (ace.ACE.learn, lambda agent: agent.partition(0.1)):
-        with pytest.raises(ace.InfeasibleError, match=r"stock - sell == 0.*\n.*bounds of 'stock'"):
-            verb(ace.ACE(ace.Problem(stage, 3), seed=0))
-    # The remedy that the message gives.
-    problem = ace.Problem(lambda s: stage(s, lambda t: [10, 8, 4][t]), 3)
-    assert ace.ACE(problem).learn().bounds() == pytest.approx((-2, -2))
+        assert verb(ace.ACE(ace.Problem(stage, 3), seed=0)).bounds() == pytest.approx((-2, -2))
 
 
 def test_an_exception_in_a_stage_function_is_located_and_not_blamed_on_cvxpy():
