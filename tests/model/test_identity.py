@@ -127,7 +127,7 @@ TERMS = [
     *with_each_noise(lambda u, w: cp.exp(w) + u[0, 0]),
     *with_each_noise(lambda u, w: cp.abs(w * u[0, 0] - 1)),
     *with_each_noise(lambda u, w: cp.huber(u[0, 0], w)),
-    *(lambda s, u, *_, n=n: -cp.power(u[0, 0], 0.3, max_denom=n) for n in (2, 1024)),
+    *(lambda s, u, *_, p=p: -cp.power(u[0, 0], p) for p in (0.3, 0.3001)),
     *(under(shape) for shape in [(1, 2), (2, 1)]),
     *(lambda s, u, *_, f=f: f(u) for f in (cp.sigma_max, cp.normNuc, cp.sum_squares)),
     *(lambda s, u, *_, k=k: cp.sum_largest(u, k) for k in (2, 3)),

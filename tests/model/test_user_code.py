@@ -120,7 +120,7 @@ def test_data_that_run_out_or_cannot_repeat_are_refused():
         lambda s, u: cp.outer(u, np.ones(500)),
         lambda s, u: cp.outer(u, u.size * s.noise("w", np.eye(2, 2000))),
         lambda s, u: u[np.zeros(10**6, int)],
-        lambda s, u: cp.broadcast_to(u, (10**7, 2000)),
+        lambda s, u: cp.outer(u, np.ones(10**5)),
     ],
 )
 def test_the_size_limit_comes_before_the_memory(term):
