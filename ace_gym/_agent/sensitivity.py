@@ -48,7 +48,13 @@ def prices(
         place, program = 0, stage.pinned(seen, mode=mode)
         program = program if value.floors is None else value.floors[t].looking_ahead(program, mode)
     try:
-        found = multipliers(program, sharpened(value, t, state, mode).future(t), state, mode, place)
+        found = multipliers(
+            stage.without_derived(program),
+            sharpened(value, t, state, mode).future(t),
+            state,
+            mode,
+            place,
+        )
     except NoSolution:
         raise diagnosis.infeasible(stage, t, program, state, place, seen) from None
     return {name: each if each.ndim else float(each) for name, each in found.items()}

@@ -178,3 +178,15 @@ def test_a_condition_that_carries_over_to_the_end_is_pointed_out(change, final, 
         ace.Problem(partial(last_stage, change=change), 3, final=final)
     found = [(text in str(each.message), each.filename) for each in caught]
     assert found == [(True, __file__)] * (text is not None)
+
+
+def test_a_derived_bound_takes_no_share_of_a_price():
+    def stage(s):
+        level, fill = s.state("level", low=0, initial=0), s.action("fill", low=0)
+        s.require(level + fill <= 6, name="tank")
+        s.cost(fill)
+        s.next(level=level + fill)
+
+    agent = ace.ACE(ace.Problem(stage, 1, lambda level: -4 * level), threads=1).learn()
+    for level in (0, 2):
+        assert agent.prices({"level": level})["tank"] == pytest.approx(3)
