@@ -19,7 +19,7 @@ from experiments._report import machine, publish, table
 from tests.oracles.units import KINDS, Model
 
 GAP = 1e-3
-EPISODES = 400
+EPISODES = 200
 TOLERANCE = 1e-6  # of the optimum: the scenario tree's own accuracy
 FULL = 1_000
 

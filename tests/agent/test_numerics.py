@@ -159,6 +159,7 @@ def test_a_float32_state_just_outside_its_domain(solver):
 
 
 def test_a_failed_solve_is_honest_and_leaves_the_agent_usable(solver, monkeypatch):
+    monkeypatch.setattr("ace_gym._solvers.curves.LONGEST_NORM", 0)
     agent = ace.ACE(ace.Problem(bowl(2, cp.norm), 2), seed=0, solver=solver).partition(0.2)
     before = agent.bounds()
     with monkeypatch.context() as patch:
