@@ -6,6 +6,7 @@ domain, and says how far it is missed.
 
 from collections.abc import Callable
 from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -68,7 +69,7 @@ ENTRYWISE: dict[str, Callable[..., Floats]] = {
     "minimum": partial(_entrywise, np.minimum),
     "logistic": partial(np.logaddexp, 0.0),
 }
-ALONG_AXIS: dict[str, Callable[..., Floats]] = {
+ALONG_AXIS: dict[str, Callable[..., Any]] = {
     "max": np.max,
     "min": np.min,
     "norm_inf": partial(np.linalg.norm, ord=np.inf),

@@ -38,9 +38,8 @@ def _power(writer: ConeWriter, atom: Atom, args: list[Form]) -> Form | None:
     x, ones = args[0].flat(), _ones(atom.size)
     if p in (0, 1, 2):
         return ones if p == 0 else x if p == 1 else squares(writer, x)
-    if p > 1 and not writer.is_affine(x):  # of a convex argument's positive part, as CVXPY has it
-        even = atom.args[0].is_nonpos() and _is_even(atom, p)
-        if not even:
+    if p > 1 and not writer.is_affine(x):
+        if not (even := not atom.is_incr(0)):  # CVXPY takes a convex argument's positive part
             x = _positive_part(writer, x, atom.args[0])
     elif not (even := p > 1 and _is_even(atom, p)):
         _not_negative(writer, x, atom.args[0])

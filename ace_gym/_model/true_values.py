@@ -6,9 +6,10 @@ import numpy as np
 
 from ace_gym._arrays import Bools, Floats, Ints
 from ace_gym._model.program import Cone, Program
-from ace_gym._model.tape import HUGE, picked
+from ace_gym._model.tape import picked
 
 _ROUNDING = 1e-8  # of a row's terms: by so much it may be missed
+_ENDLESS = 1e100  # a value above this comes from one that stands for infinity
 
 
 def true_values(
@@ -62,7 +63,7 @@ class Truth:
 
     def _total(self, table: Floats) -> Floats:
         prices = picked(table, *self._outcomes)
-        endless = (abs(self.vectors) * self._program.scale >= HUGE / 2) & (prices != 0)
+        endless = (abs(self.vectors) * self._program.scale >= _ENDLESS) & (prices != 0)
         return np.where(endless.any(axis=1), np.inf, (prices * self.vectors).sum(axis=1))
 
     @cached_property

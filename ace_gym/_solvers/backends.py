@@ -115,4 +115,4 @@ def _checked(program: Conic, v: Floats, duals: Floats) -> Solution | None:
     ):
         return None
     miss = max(misses.max(initial=0), outside.max(initial=0))
-    return Solution(v, miss, 2 * abs(duals) @ misses, bound.row, duals)
+    return Solution(v, miss, float(2 * abs(duals) @ misses), bound.row, duals)

@@ -194,6 +194,3 @@ def as_second_order(kind: str, rows: Floats) -> Floats:
 def fix(conic: Conic, columns: slice | Ints, values: Floats) -> None:
     """Make some columns parameters with these values."""
     conic.low[columns] = conic.high[columns] = values
-
-
-_standard = as_second_order

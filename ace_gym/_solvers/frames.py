@@ -46,8 +46,13 @@ class Cones:
         self.partner = np.arange(len(self.owner))
         self.partner[self.rotated] += 1
         self.partner[np.concatenate([self.rotated, self.exponentials]) + 1] -= 1
-        self.clarabel = [_for_clarabel(*cone) for cone in cones]
+        self._clarabel = [_for_clarabel(*cone) for cone in cones]
         self.as_given = self._rotate(np.ones(len(self.owner)), np.zeros(len(self.owner)))
+
+    def after_linear(self, equalities: int, inequalities: int) -> list[Any]:
+        """Return Clarabel's cones for so many linear rows, and then these."""
+        linear = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(inequalities)]
+        return linear + self._clarabel
 
     def balance(self, sizes: Floats) -> tuple[Floats, Floats]:
         """Return weights that bring rows of these sizes near 1, and map each cone onto itself.

@@ -1,28 +1,24 @@
 """Clarabel, in frames that close in on the answer until it is precise."""
 
 from dataclasses import dataclass, replace
-from types import SimpleNamespace
 from typing import Any
 
-import clarabel
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from ace_gym._arrays import Floats
 from ace_gym._errors import SolverError
 from ace_gym._solvers import frames
 from ace_gym._solvers.certificate import ROUNDING, Bound, linear_misses, rebuilt_bound
+from ace_gym._solvers.clarabel_call import run_clarabel
 from ace_gym._solvers.conic_program import Conic, Entries, NoSolution, Solution
 from ace_gym._solvers.frames import Frame
+from ace_gym._solvers.polish import polished
 
 
 def _tolerances(tolerance: float) -> dict[str, Any]:
     return dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], tolerance)
 
 
-_ALWAYS = {"verbose": False, "max_threads": 1, "direct_solve_method": "qdldl"}
-_ALWAYS |= {"presolve_enable": False, "chordal_decomposition_enable": False}
 _QUICK = {"iterative_refinement_enable": False}  # for the very first run, which mostly suffices
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
     {**_tolerances(1e-9), "equilibrate_enable": False},
@@ -36,7 +32,6 @@ _FLOOR = 1e-13  # of the terms that the bound is summed from: and so does this
 _PASSABLE = 1e-6  # of those terms, plus 1: an error this small will do if nothing better is found
 _EDGE = 100  # slopes that grow so much from one frame to the next are on their way to infinity
 _LOST = 1e9  # an error of so many units says nothing of where the answer is
-_LARGE = 20_000  # entries, from which a solve is long enough to poll in
 
 
 @dataclass
@@ -179,7 +174,13 @@ class Clarabel:
         program, free, start = self.program, self._free, self._start
         matrix, offsets, weights = self._in_frame(frame)
         cost = program.cost[free] * frame.scale[free] / frame.unit
-        status, w, s, z = self._run(matrix, offsets, cost, frame.unit, settings)
+        curvature = (
+            2 * self._distance[free] / frame.unit if self._distance is not None else np.empty(0)
+        )
+        cones = self._cones.after_linear(self._equalities, start - self._equalities)
+        status, w, s, z = run_clarabel(
+            curvature, cost, matrix, offsets, cones, settings, program.poll
+        )
         v = frame.centre.copy()
         v[free] += frame.scale[free] * w
         v = np.minimum(np.maximum(v, program.low), program.high)
@@ -206,9 +207,8 @@ class Clarabel:
         elif self._distance is None:
             self._certify(trial, trial.duals, frame, trusted=status == "Solved")
             if not self._is_precise(trial) and trial.error > 3 * (trial.slack + trial.gain):
-                self._certify(
-                    trial, self._duals(self._polish(matrix, cost, s, z), weights, frame), frame
-                )
+                z = polished(matrix, cost, s, z, self._equalities, self._cones.owner)
+                self._certify(trial, self._duals(z, weights, frame), frame)
         return trial
 
     def _in_frame(self, frame: Frame) -> tuple[Entries, Floats, tuple[Floats, Floats]]:
@@ -228,49 +228,11 @@ class Clarabel:
         entries = np.concatenate([scaled * own[given.rows], (scaled * other[given.rows])[shared]])
         places, merged = np.unique(columns * self._height + rows, return_inverse=True)
         columns, rows = np.divmod(places, max(self._height, 1))
-        matrix = Entries(rows, columns, np.bincount(merged, entries), given.shape)
-        offsets = own * offsets + np.bincount(self._partners, other * offsets, self._height)
-        return matrix, offsets, (own, other)
+        matrix = Entries(rows, columns, np.bincount(merged, entries).astype(float), given.shape)
+        return matrix, own * offsets + self._to_partners(other * offsets), (own, other)
 
-    def _run(
-        self, matrix: Entries, offsets: Floats, cost: Floats, unit: float, changes: dict[str, Any]
-    ) -> tuple[str, Floats, Floats, Floats]:
-        """Return Clarabel's status, variables, slacks and multipliers."""
-        height, size = matrix.shape
-        curved = np.empty(0, int) if self._distance is None else np.arange(size)
-        weights = np.empty(0) if self._distance is None else 2 * self._distance[self._free] / unit
-        hessian = _by_columns(Entries(curved, curved, weights, (size, size)))
-        cones = [
-            clarabel.ZeroConeT(self._equalities),
-            clarabel.NonnegativeConeT(self._start - self._equalities),
-            *self._cones.clarabel,
-        ]
-        settings, raised = clarabel.DefaultSettings(), []
-        for name, value in {**_ALWAYS, **changes}.items():
-            setattr(settings, name, value)
-
-        def stops(_: object) -> bool:
-            try:
-                self.program.poll()
-            except BaseException as error:
-                raised.append(error)
-            return bool(raised)
-
-        rows = _by_columns(matrix._replace(values=-matrix.values))
-        try:
-            solver = clarabel.DefaultSolver(
-                hessian, cost.tolist(), rows, offsets.tolist(), cones, settings
-            )
-            if len(matrix.values) > _LARGE and hasattr(solver, "set_termination_callback"):
-                solver.set_termination_callback(stops)
-            found = solver.solve()
-        except BaseException as error:
-            if type(error).__name__ != "PanicException":  # Rust's, which is no Exception
-                raise
-            return "Panic", np.full(size, np.nan), np.zeros(height), np.zeros(height)
-        if raised:
-            raise raised[0]
-        return str(found.status), np.array(found.x), np.array(found.s), np.array(found.z)
+    def _to_partners(self, values: Floats) -> Floats:
+        return np.bincount(self._partners, values, self._height).astype(float)
 
     def _duals(self, z: Floats, weights: tuple[Floats, Floats], frame: Frame) -> Floats:
         """Return the multipliers of the program's own rows."""
@@ -292,52 +254,6 @@ class Clarabel:
         nothing = replace(self.program, cost=np.zeros(len(frame.centre)), least_cost=np.inf)
         bound = rebuilt_bound(nothing, self._rows, frame.centre, duals)
         return bound is not None and bool(bound.row @ frame.centre > 0)
-
-    def _polish(self, matrix: Entries, cost: Floats, s: Floats, z: Floats) -> Floats:
-        """Return multipliers that balance the cost to rounding, as a far bound needs.
-
-        It is the least change, with each multiplier's measured against its room in the dual cone.
-        That of a cone has its whole size along the cone's wall, and s @ z / |s| across it.
-        """
-        start, owner, (height, size) = self._start, self._cones.owner, matrix.shape
-        along, length = (np.sqrt(np.bincount(owner, x[start:] ** 2))[owner] for x in (z, s))
-        across = np.bincount(owner, (s * z)[start:])[owner] / length
-        room = np.concatenate([z[:start], along])
-        room[: self._equalities] = abs(z).max()
-        places = (np.arange(start, height), owner)
-        normals, shrunk = (
-            sparse.csr_array((x * s[start:] / length, places), shape=(height, len(owner)))
-            for x in (1.0, along - across)
-        )
-        weights = sparse.diags_array(room) - shrunk @ normals.T
-        rows = sparse.csr_array((matrix.values, (matrix.rows, matrix.columns)), shape=matrix.shape)
-        weighted = weights @ rows
-        norms = np.sqrt((weighted**2).sum(axis=0)).clip(1e-150)
-        weighted = weighted @ sparse.diags_array(1 / norms)
-        system = [
-            [1e-6 * sparse.eye_array(height), weighted],
-            [weighted.T, -1e-18 * sparse.eye_array(size)],
-        ]
-        try:
-            factors = splu(sparse.block_array(system, format="csc"))
-        except RuntimeError:
-            return z
-        for _ in range(2):
-            rest = np.concatenate([np.zeros(height), (cost - z @ rows) / norms])
-            z = z + weights @ factors.solve(rest)[:height]
-        return z
-
-
-def _by_columns(matrix: Entries) -> Any:
-    """Return sorted entries with what Clarabel reads of a SciPy matrix, which is slow to make."""
-    starts = np.searchsorted(matrix.columns, np.arange(matrix.shape[1] + 1))
-    return SimpleNamespace(
-        shape=matrix.shape,
-        indptr=starts.tolist(),
-        indices=matrix.rows.tolist(),
-        data=matrix.values.tolist(),
-        has_canonical_format=True,
-    )
 
 
 def _failure(statuses: list[str]) -> Exception:

@@ -213,7 +213,9 @@ class Model:
         """Return the rows of these thetas, or of all, that the program does not hold yet."""
         thetas = np.arange(rows.shape[1]) if thetas is None else thetas
         if self.conic.cones:
-            keys = {self._key(rows[p, k], k): (p, k) for p in range(len(rows)) for k in thetas}
+            keys = {
+                self._key(rows[p, k], k): (p, k) for p in range(len(rows)) for k in thetas.tolist()
+            }
             fresh = np.array([place for key, place in keys.items() if key not in self._held])
             self._held.update(keys)
             points, thetas = fresh.T
@@ -223,7 +225,7 @@ class Model:
 
     @staticmethod
     def _key(row: Floats, theta: int) -> bytes:
-        return row.tobytes() + int(theta).to_bytes(4, "little")
+        return row.tobytes() + theta.to_bytes(4, "little")
 
     def _drop_slack_rows(self, solution: Solution, highs: Highs) -> None:
         if len(self.conic.equal) - self._static > 50 + 6 * len(self._shares):

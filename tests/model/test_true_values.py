@@ -25,6 +25,7 @@ TERMS = {
     "huber": lambda u, w: cp.sum(cp.huber(u - w, 0.7)) + cp.xexp(cp.abs(u[0])),
     "matrices": lambda u, w: cp.lambda_max(cp.diag(u) + P) - cp.log_det(cp.diag(u) + P),
     "nested": lambda u, w: cp.square(cp.pos(cp.exp(u[0]) - w)) - cp.log(cp.min(cp.sqrt(u))),
+    "signed by outcome": lambda u, w: ((w - 1) * cp.minimum(u[0] - 2, 0)) ** 4,
     "largest": lambda u, w: cp.sum_largest(u, 2) + cp.sum_largest(u, 5),
 }
 
@@ -47,7 +48,9 @@ def truth_at(actions, cost=lambda u, w: 0, constraints=lambda u, w: []):
 def test_costs_are_the_users_own(name):
     actions = np.random.default_rng(0).uniform(0.1, 3, (4, 3))
     truth = truth_at(actions, TERMS[name])
-    right = [TERMS[name](cp.Constant(u), NOISE[b % 2]).value for b, u in enumerate(actions)]
+    right = np.array(
+        [TERMS[name](cp.Constant(u), NOISE[b % 2]).value for b, u in enumerate(actions)]
+    )
     assert truth.cost == pytest.approx(right, rel=1e-12)
     assert truth.feasible().all()
 
