@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 import ace_gym as ace
-
-BRAZIL = Path(__file__).parents[2] / "shared" / "data" / "brazil"
+from experiments._data import data_file
 
 
 class Published(NamedTuple):
@@ -83,8 +82,9 @@ def two_dams(rain: bool) -> ace.Problem:
     return ace.Problem(stage, horizon=3)
 
 
-def brazil(horizon: int = 3, folder: Path = BRAZIL) -> ace.Problem:
+def brazil(horizon: int = 3, folder: Path | None = None) -> ace.Problem:
     """Four reservoirs and a transit node. The data are msppy's, by Lingquan Ding."""
+    folder = folder or data_file("brazil")
 
     def read(name: str, separator: str = ",") -> pd.DataFrame:
         return pd.read_csv(folder / f"{name}.csv", sep=separator, index_col=0)

@@ -1,13 +1,11 @@
 """Our bounds on published multistage problems, beside their published optima."""
 
 import ace_gym as ace
-from experiments._published import BRAZIL, PUBLISHED
+from experiments._published import PUBLISHED
 from experiments._report import publish, table
 
 
 def main() -> None:
-    if not BRAZIL.exists():
-        raise SystemExit(f"Put the Brazilian system's files from msppy in {BRAZIL}.")
     rows = []
     for name, (source, build, optimum, digits) in PUBLISHED.items():
         lower, upper = bounds = ace.ACE(build(), seed=0).learn(gap=1e-4).bounds()

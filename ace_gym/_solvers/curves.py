@@ -46,7 +46,8 @@ def _priced(program: Program, curves: list[Curve]) -> list[Curve]:
     costs, priced = abs(program.cost + program.terminal).max(axis=(0, 1)), []
     for curve in curves:
         price, column = np.inf, -1
-        for j in np.flatnonzero(used[curve.rows[0]] & alone).tolist():
+        first = program.edges[Kind.LATE if curve.late else Kind.EARLY]
+        for j in (first + np.flatnonzero((used[curve.rows[0]] & alone)[first:])).tolist():
             if (weight := curve.scale * program.rows[:, :, curve.rows[0], j].min()) > 0:
                 price, column = costs[j] / weight, j
         arguments = abs(program.rows[:, :, curve.rows[1:], program.edges[Kind.STATE] :])

@@ -9,7 +9,7 @@ import pytest
 import ace_gym as ace
 from ace_gym._agent import run
 from ace_gym._kernel import kernels
-from experiments._published import BRAZIL, PUBLISHED
+from experiments._published import PUBLISHED
 from tests.oracles.lattice import inventory_table
 from tests.oracles.models import bowl, shop
 from tests.oracles.tree import tree_optimum
@@ -40,10 +40,10 @@ def test_eight_levels_have_a_finite_gap():
 
 
 @pytest.mark.parametrize("name", PUBLISHED)
-def test_published_optima_are_bracketed(name):
+def test_published_optima_are_bracketed(name, public_data):
     _, build, optimum, digits = PUBLISHED[name]
-    if "Brazil" in name and not BRAZIL.exists():
-        pytest.skip("../shared/data is absent")
+    if "Brazil" in name:
+        public_data("brazil")
     agent = ace.ACE(build(), seed=0).learn(gap=1e-3)
     assert agent.status == "certified"
     lower, upper = agent.bounds()

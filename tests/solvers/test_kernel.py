@@ -1,11 +1,20 @@
 """The Bellman kernel against an oracle, on random stages of every kind that it takes."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
+import ace_gym as ace
+from ace_gym._jit import Packed
 from ace_gym._kernel import kernels
+from ace_gym._kernel.bellman import STATUS, solve_states
+from ace_gym._kernel.records import DenseFuture
+from ace_gym._kernel.types import UNFINISHED
+from ace_gym._model.problem import compiled
 from ace_gym._solvers import blocks
 from ace_gym._solvers.bellman import BellmanSolver
+from ace_gym._solvers.tables import Future
+from experiments import _models, solver_choice
 from tests.solvers.random_stages import TOP, Case
 
 KINDS = {
@@ -87,10 +96,10 @@ def test_no_bit_depends_on_threads_neighbours_or_patience(kind, monkeypatch):
 @pytest.mark.parametrize("kind", ["simple recourse", "multiplied"])
 def test_interpreted_code_gives_the_same_bits(kind, monkeypatch):
     stage, _, (future, *rows) = asked(case_of(kind), count=2)
-    compiled = BellmanSolver(stage.program).solve(future, *rows, upper_sweeps=1)
+    machine = BellmanSolver(stage.program).solve(future, *rows, upper_sweeps=1)
     monkeypatch.setattr(kernels, "interpret", True)
     interpreted = BellmanSolver(stage.program).solve(future, *rows, upper_sweeps=1)
-    np.testing.assert_array_equal(interpreted.table, compiled.table)
+    np.testing.assert_array_equal(interpreted.table, machine.table)
 
 
 def test_next_states_come_in_the_models_order():
@@ -101,3 +110,42 @@ def test_next_states_come_in_the_models_order():
     held = states[b] + case.steer @ (4 * solved.actions[b, 0]) + case.inflows[0]
     expected = (0.6 + case.demands / 10) * held
     assert stage.domain.physical(solved.reached[b, 0]) == pytest.approx(expected)
+
+
+def test_a_stopped_call_leaves_its_states_unfinished():
+    stage, _, (future, states, modes, first) = asked(case_of("simple recourse"))
+    solver = BellmanSolver(stage.program)
+    table, reached = solver.solve(future, states, modes, first)
+    tables = (*future.cuts, *future.points, *future.fences)
+    ahead = DenseFuture(future.weights, *tables, future.steepness)
+    stopped = solver.dense.value._replace(stop=np.ones(1, dtype=np.int64))
+    asking = (states, np.column_stack([modes, first]), 0, 1e-9, table, reached)
+    kernels(solve_states, Packed(stopped), Packed(ahead), *asking)
+    assert (table[..., STATUS] == UNFINISHED).all()
+
+
+@pytest.mark.parametrize(
+    ("build", "dense"),
+    [
+        (lambda: _models.reservoirs(100, 1), True),
+        (lambda: _models.products(30, 1), True),
+        (lambda: _models.portfolio(10, 1), True),
+        (lambda: solver_choice.transport(20, 10), False),
+        (lambda: solver_choice.coupled_squares(30), False),
+    ],
+)
+def test_the_solver_is_chosen_from_the_shape(build, dense):
+    assert BellmanSolver(compiled(build()).stages[0].program).is_dense == dense
+
+
+def test_a_small_square_in_a_wide_box_keeps_its_digits():
+    def stage(s):
+        x, u = s.state("x", -1e7, 1e7, 2.0), s.action("u", -1, 1)
+        s.cost(cp.square(x) + cp.square(u - 0.3) + u)
+        s.next(x=u)
+
+    model, zero = compiled(ace.Problem(stage, 1)).stages[0], np.zeros(1, dtype=int)
+    state = model.domain.scaled(np.array([[2.0]]))
+    solved = BellmanSolver(model.program).solve(Future.nothing(1, 1), state, zero, zero)
+    height = solved.cuts[0, 0] @ [1, *state[0]]
+    assert 4.05 - 1e-7 <= height <= 4.05 <= solved.values[0, 0] <= 4.05 + 1e-7
