@@ -35,9 +35,10 @@ from ace_gym._kernel.dictionary import (
 )
 from ace_gym._kernel.dual_simplex import measure, refine, set_limits, solve
 from ace_gym._kernel.effort import Effort, exhausted
+from ace_gym._kernel.links import Recourse, forget, new_recourse
 from ace_gym._kernel.outlook import Outlook, face, new_outlook
 from ace_gym._kernel.records import DenseFuture, DenseStage
-from ace_gym._kernel.recourse import Recourse, forget, new_recourse, sweep
+from ace_gym._kernel.recourse import sweep
 from ace_gym._kernel.types import (
     EPSILON,
     FAILED,
