@@ -62,7 +62,7 @@ def _unsteered(whole: CompiledProblem) -> Bools:
     size = whole.stages[0].states.size
     free, needs = np.ones(size, dtype=bool), np.zeros((size, size), dtype=bool)
     for stage in set(whole.stages):
-        used = stage.program.next.any(axis=(0, 1))
+        used = abs(stage.program.next).max(axis=(0, 1)) > 0
         free &= ~used[:, stage.program.edges[Kind.ACTION] :].any(axis=1)
         needs |= used[:, stage.program.columns(Kind.STATE)]
     while (lost := free & needs[:, ~free].any(axis=1)).any():

@@ -81,7 +81,8 @@ def _structure(terms: list[Any]) -> tuple[list[str], list[cp.Expression]]:
 
 def _points(recipe: Recipe, reader: AffineReader) -> dict[str, Form]:
     """Spread points over the variables' bounds and the noise's outcomes, as if they were noise."""
-    tables, salt = {}, 0
+    tables: dict[str, Floats] = {}
+    salt = 0
     for layout in (recipe.states, recipe.actions, Layout("recourse", recipe.trace.recourse)):
         low = np.where(np.isfinite(layout.low), layout.low, np.minimum(layout.high, 0) - 1)
         high = np.where(np.isfinite(layout.high), layout.high, np.maximum(layout.low, 0) + 1)
