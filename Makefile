@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 TORCH ?= torch==2.13.0
 # Each rewrites its own tables or pictures in the docs. For some only: make experiments NAMES=paper
 NAMES ?= paper published rules convergence plots how_it_works critic evaluation \
-	env_long_run env_speed env_gradients
+	env_long_run env_speed env_gradients cluster solver_choice importance tightness units
 
 NEW_ENOUGH := import sys; sys.exit(sys.version_info < (3, 11))
 

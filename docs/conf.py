@@ -12,12 +12,11 @@ html_css_files = ["site.css"]
 html_show_copyright = html_show_sourcelink = html_copy_source = False
 
 myst_heading_anchors = 4
-smartquotes = False  # they would turn --flags into dashes
 default_role = "code"  # docstrings put names in single backticks, as Markdown does
 autodoc_default_options = {"members": True}
 autodoc_member_order = "bysource"
-autodoc_typehints = "description"
-autodoc_typehints_description_target = "documented"
+autodoc_typehints = "none"  # NumPy's types, spelt out, run to several lines each
+napoleon_use_ivar = True
 autodoc_preserve_defaults = True
 python_use_unqualified_type_names = True
 toc_object_entries_show_parents = "hide"

@@ -53,7 +53,7 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.parametrize("page", PAGES, ids=name)
 def test_links_resolve_and_tables_are_filled(page):
-    text = re.sub("`[^`\n]*`", "code", BLOCK.sub("", page.read_text("utf-8")))
+    text = re.sub("(?m)`[^`\n]*`|^    .*", "code", BLOCK.sub("", page.read_text("utf-8")))
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
         target = page.parent / path if path else page
         assert target.exists(), path
