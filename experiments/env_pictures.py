@@ -68,7 +68,7 @@ SCENES: dict[str, tuple[str, dict[str, Any], Rule, int]] = {
     "shared-capacity": ("SharedCapacity", {}, build_ahead, 9),
     "portfolio": ("Portfolio", {}, lambda info: {"trade": -0.05 * info["state"]["held"]}, 6),
     "hydrothermal": ("Hydrothermal", {}, lambda info: {"hydro": [36, 9, 7, 7], "flow": [0] * 4}, 9),
-    "regulator": ("Regulator", {}, lambda info: {"u": 0.2 + info["state"]["x"][::6] / 4}, 10),
+    "regulator": ("Regulator", {}, lambda info: {"u": 0.2 + info["state"]["x"][::6] / 4}, 5),
 }
 
 

@@ -139,24 +139,17 @@ def _price_thresholds(mechanics: Mechanics) -> Form:
 
 
 def _charge_up_to(mechanics: Mechanics) -> Form:
-    """Charge the fullest batteries first, until the charge that is missing is down to a level.
-
-    A cap on each hour's charging spreads it over the cheap hours.
-    """
+    """Charge the fullest batteries first, until the charge that is missing is down to a level."""
     station = mechanics.system
     hours = station.levels - np.arange(station.levels)  # that a battery at each level needs
 
     def decide(values: Values, t: int, states: Floats, modes: Ints, seen: Floats) -> Floats:
-        wanted = np.minimum((states @ hours)[:, None] - values["missing"], values["cap"])
-        wanted = np.minimum(wanted, station.chargers)
+        wanted = np.minimum((states @ hours)[:, None] - values["missing"], station.chargers)
         ahead = states[:, ::-1].cumsum(axis=1)[:, ::-1] - states
         return np.minimum(wanted - ahead, states)
 
-    parameters = {
-        "missing": Parameter(station.batteries / 4, station.batteries / 2, True),
-        "cap": Parameter(station.chargers / 2, station.chargers / 2, True),
-    }
-    return Form("Capped base-stock", parameters, decide)
+    missing = Parameter(station.batteries / 2, station.batteries / 2, True)
+    return Form("Base-stock", {"missing": missing}, decide)
 
 
 def _fixed_mix(mechanics: Mechanics) -> Form:
