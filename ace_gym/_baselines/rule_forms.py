@@ -120,20 +120,23 @@ def _capped_dual_index(mechanics: Mechanics) -> Form:
 
 
 def _price_thresholds(mechanics: Mechanics) -> Form:
-    """Charge at full power below one price, and discharge above another."""
-    battery = mechanics.system
-    middle, spread = np.median(battery.prices), battery.prices.std() / 2
+    """Charge below one price and discharge above another, the faster the further it is passed."""
+    battery, prices = mechanics.system, mechanics.system.prices
+    usual, spread = np.median(prices, axis=1), prices.std() / 2 or 1.0
+    ramp = max(2 * battery.wear * battery.power, spread / 4)  # from a threshold to full power
 
     def decide(values: Values, t: int, states: Floats, modes: Ints, seen: Floats) -> Floats:
-        # The prices that are worth trading at rise and fall with the day's own level.
-        shift = values["mode_weight"] * (modes[:, None] - (battery.prices.shape[1] - 1) / 2)
-        buys, sells = seen < values["buy_below"] + shift, seen > values["sell_above"] + shift
-        return battery.power * np.hstack([buys & ~sells, sells & ~buys])
+        # Energy is worth more on a dear day, and less in a full battery.
+        worth = values["price_weight"] * (seen - usual[t % len(usual)])
+        worth -= values["energy_weight"] * (states / battery.capacity - 0.5)
+        buy, sell = values["buy_below"] + worth - seen, seen - values["sell_above"] - worth
+        return battery.power * np.hstack([buy, sell]) / ramp
 
     parameters = {
-        "buy_below": Parameter(middle - spread / 2, spread, True),
-        "sell_above": Parameter(middle + spread / 2, spread, True),
-        "mode_weight": Parameter(spread / 2, spread / 2),
+        "buy_below": Parameter(usual.mean() - spread / 8, spread / 2, True),
+        "sell_above": Parameter(usual.mean() + spread / 8, spread / 2, True),
+        "price_weight": Parameter(0.8, 0.2, True),
+        "energy_weight": Parameter(spread / 2, spread / 2),
     }
     return Form("Price thresholds", parameters, decide)
 
