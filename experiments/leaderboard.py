@@ -17,6 +17,7 @@ from matplotlib import rc_context
 from ace_gym._jobs.folder import Folder
 from ace_gym._jobs.schedule import Schedule
 from ace_gym._model.problem import compiled
+from ace_gym._policies.inputs import problem_of
 from ace_gym._report import overview_figures, style, summary
 from ace_gym._report.publish import run_benchmark
 from ace_gym._report.results import Results
@@ -33,7 +34,7 @@ PUBLISHED = ROOT / "ace_gym" / "_suite" / "published.toml"
 def tasks(standings: list[Standing]) -> str:
     rows = []
     for each in standings:
-        task, problem = suite[each.title], suite[each.title].make().unwrapped.problem
+        task, problem = suite[each.title], problem_of(suite[each.title].make())
         stage, name = compiled(problem).stages[0], task.env_id.removeprefix("ace/")[:-3]
         page = "".join(f"-{c.lower()}" if c.isupper() else c for c in name)[1:]
         given = ", ".join(f"`{key}={value!r}`" for key, value in task.arguments.items())
@@ -47,8 +48,10 @@ def tasks(standings: list[Standing]) -> str:
 def bounds(standings: list[Standing]) -> str:
     rows = []
     for each in standings:
-        random = each.possible(each.row("random").cost)
-        others = map(summary.spell, (random, each.clairvoyant))
+        random = each.row("random")
+        assert random is not None
+        assert each.clairvoyant is not None
+        others = summary.spell(random.cost), summary.spell(each.clairvoyant)
         steps = f"{suite[each.title].reference_steps:,}"
         rows.append([each.title, *summary.bounds(each), steps, *others])
     header = ["Task", "Lower", "Upper", "Most steps", "Random play", "Clairvoyant bound"]
@@ -91,7 +94,7 @@ def keep_report(results: Results, work: Path) -> None:
     shutil.copyfile(work / "report.html", RESULTS / "leaderboard.html")
     names = ("stable-baselines3", "torch", "gymnasium")
     versions = ", ".join(f"{name} {' and '.join(results.versions[name])}" for name in names)
-    proofs = sum(board.reference["job_cpu_seconds"] for board in results.boards)
+    proofs = sum(board.reference["job_cpu_seconds"] for board in results.boards if board.reference)
     spent = (
         f"All jobs took {results.seconds / 60:.0f} minutes of processor time, each on one thread, "
         f"of which ACE's training took {proofs / 60:.0f}. Machine: {machine()}; {versions}."

@@ -99,7 +99,8 @@ def _costs(
     states, total, going = pool.starts[episodes], np.zeros(len(points)), np.ones(len(points))
     for step in range(mechanics.steps):
         t = mechanics.stage(step)
-        modes, seen, hidden = (each[episodes] for each in mechanics.noise(pool, step))
+        modes, seen, hidden = mechanics.noise(pool, step)
+        modes, seen, hidden = modes[episodes], seen[episodes], hidden[episodes]
         box = mechanics.stages[t].actions
         actions = form.decide(space.values(points, t), t, states, modes, seen)
         move = mechanics.move(t, states, actions.clip(box.low, box.high), modes, seen, hidden)

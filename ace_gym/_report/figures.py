@@ -30,7 +30,8 @@ def curves(board: Board, looks: dict[str, Look]) -> Figure | None:
     for axes, (name, entries) in zip(panels, clocks.items(), strict=True):
         if standing.band:
             handles["The optimum is in here"] = axes.axhspan(0, standing.band, color=BAND)
-        learners, places = {board.row_of(entry).title: entry for entry in entries}, []
+        learners = {board.row_of(entry).title: entry for entry in entries}
+        places: list[float] = []
         for row in standing.ranked:
             gap, look = standing.gap(row), {"color": looks[row.title].color, "linewidth": 1.1}
             if row.title not in learners:
