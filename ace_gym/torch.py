@@ -122,8 +122,8 @@ class Simulator:
             asked = np.clip(asked, span.low, span.high)
             found, slopes, failed = simulator.project_slopes(states, asked, modes, seen)
             if (rows := failed & ~dead).any():
-                batch = (each[rows] for each in (states, asked, modes, seen, hidden))
-                ends = world.move(t, *batch).dead_ends  # type: ignore[arg-type]  # raises, if it should
+                chance = modes[rows], seen[rows], hidden[rows]
+                ends = world.move(t, states[rows], asked[rows], *chance).dead_ends  # or raises
                 _require_all(ends, t)
                 dead[rows] = True
             found[dead], slopes[dead] = asked[dead], 0
@@ -132,7 +132,7 @@ class Simulator:
         def settle(states: Floats, applied: Floats) -> tuple[Floats, Floats]:
             found, slopes, failed = simulator.settle_slopes(states, applied, modes, seen, hidden)
             if (rows := failed & ~dead).any():
-                simulator.settle(*(each[rows] for each in (states, applied, modes, seen, hidden)))
+                simulator.settle(states[rows], applied[rows], modes[rows], seen[rows], hidden[rows])
                 _require_all(None, t)
             found[dead], slopes[dead] = 0, 0
             found[dead & ~ended, 0] = world.dead_end_cost or 0.0

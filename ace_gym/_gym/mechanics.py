@@ -96,8 +96,12 @@ class Mechanics:
         if len(answer) == 3:
             return answer
         if self.stages[t].recourse.size:
-            return *answer, self._solved.advance(t, states, actions, modes, seen, hidden)[2]
-        return *answer, states[:, :0]
+            return (
+                answer[0],
+                answer[1],
+                self._solved.advance(t, states, actions, modes, seen, hidden)[2],
+            )
+        return answer[0], answer[1], states[:, :0]
 
     def advance(
         self, t: int, states: Floats, actions: Floats, modes: Ints, seen: Floats, hidden: Floats
@@ -164,7 +168,13 @@ class Mechanics:
         states, actions, modes, seen, hidden = batch
         dead = np.zeros(len(states), dtype=bool) if dead is None else dead
         recourse = np.zeros((len(states), self.stages[t].recourse.size))
-        move = Move(actions.copy(), dead * (self.dead_end_cost or 0.0), states.copy(), recourse, {})
+        move = Move(
+            actions.copy(),
+            np.where(dead, self.dead_end_cost or 0.0, 0.0),
+            states.copy(),
+            recourse,
+            {},
+        )
         for rows in filter(len, parts):
             part = self.move(
                 t, states[rows], actions[rows], modes[rows], seen[rows], hidden[rows], custom

@@ -157,7 +157,7 @@ class _Chain:
                 walk.append(bisect_right(moves[walk[-1]].tolist(), uniform))
             return np.array(walk[1:])[:, None]
         modes = np.empty(uniforms.shape, dtype=np.int64)
-        now, episodes = np.zeros(modes.shape[1], dtype=np.int64), np.arange(modes.shape[1])
+        now, episodes = np.zeros(uniforms.shape[1], dtype=np.int64), np.arange(uniforms.shape[1])
         for t, moves in enumerate(self._moves):
             now = (moves[now] <= uniforms[t, :, None]).sum(axis=1)
             if given is not None and t < len(given):

@@ -76,7 +76,7 @@ def connected(
     for first in range(len(columns)):
         if first not in taken:
             taken.add(first)
-            items, found = [first], set()
+            items, found = [first], set[int]()
             for item in items:
                 for column in columns[item] & users.keys() - found:
                     found.add(column)
@@ -160,7 +160,8 @@ def _summed(floor: Condition, cap: Condition, key: tuple[int, int]) -> Condition
 
 def tightest(conditions: Iterable[Condition]) -> list[Condition]:
     """Drop the linear conditions that always hold, or that a parallel one implies."""
-    curved, linear = [], {}
+    curved = []
+    linear: dict[object, tuple[float, Condition]] = {}
     for each in conditions:
         if each.kind != LINEAR:
             curved.append(each)
@@ -171,8 +172,8 @@ def tightest(conditions: Iterable[Condition]) -> list[Condition]:
         # Fourteen digits are as many as the kernel's own test of a row keeps.
         direction = tuple((key, float(f"{weight / size:.14e}")) for key, weight in slopes)
         if (slopes or constant < 0) and constant < linear.get(direction, (np.inf,))[0]:
-            linear[direction] = constant, each  # type: ignore[assignment]
-    return curved + [each for _, each in linear.values()]  # type: ignore[misc]
+            linear[direction] = constant, each
+    return curved + [each for _, each in linear.values()]
 
 
 def outer_outcomes(values: Floats) -> Floats:

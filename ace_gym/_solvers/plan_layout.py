@@ -63,7 +63,8 @@ def packed_plan(
     order = [0, *inputs, *(column for block in blocks for column in block.columns)]
     places = {column: place for place, column in enumerate(order)}
     rows: list[Row] = []
-    shapes, curves, first = [], [], 1 + len(inputs)
+    curves: list[tuple[int, int, int]] = []
+    shapes, first = [], 1 + len(inputs)
     most_rows = most_entries = 1
     for block in blocks:
         own, first_curve = [block.cost, *block.squares], len(curves)

@@ -95,10 +95,11 @@ class Settling(StepRunner):
         program, noise = terms.program, given[:, self.inputs :]
         assert program.tape is not None
         steps = tuple(s._replace(table=terms.at(s.table, noise)) for s in program.tape.steps)
-        tables = {
-            name: terms.at(getattr(program, name), noise) for name in ("known", "cost", "terminal")
-        }
-        program = replace(program, tape=replace(program.tape, steps=steps), **tables)
+        known, cost, terminal = (
+            terms.at(t, noise) for t in (program.known, program.cost, program.terminal)
+        )
+        tape = replace(program.tape, steps=steps)
+        program = replace(program, known=known, cost=cost, terminal=terminal, tape=tape)
         rows = np.arange(len(given))
         found[:, 0] = self._true_costs(program, given, found, rows, 0 * rows)
         return found

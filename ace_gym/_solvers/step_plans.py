@@ -110,7 +110,9 @@ def settling_plan(stage: StageModel, terms: Terms, escape: bool = False) -> Laid
     unknown = set(range(program.edges[Kind.EARLY], program.width))
     keeps = settled_rows(program, stage.recourse.size, escape), program.role == Role.TERMINAL
     blocks: list[Block] = []
-    total, squares, curved = {}, [], False
+    total: Row = {}
+    squares: list[Row] = []
+    curved = False
     for keep, table in zip(keeps, (program.cost, program.terminal), strict=True):
         keep, table, roots = _squares_into_cost(terms, keep, table, unknown - set(recourse))
         conditions, (cost,) = read_conditions(terms, keep), terms.rows(table[:, :, None])
@@ -130,7 +132,7 @@ def settling_plan(stage: StageModel, terms: Terms, escape: bool = False) -> Laid
     )
     box, own_columns = stage.next_domain, slice(recourse.start, recourse.stop)
     limits = [
-        [0.0, 1.0, -np.inf, np.inf],
+        np.array([[0.0, 1.0, -np.inf, np.inf]]),
         np.column_stack([box.offset, box.scale, box.states.low, box.states.high]),
         np.column_stack(
             [
@@ -160,7 +162,7 @@ def settled_rows(program: Program, recourse: int, escape: bool) -> Bools:
     """Return the rows that recourse is settled under. The rest were the projection's business."""
     used = program.rows[..., program.recourse_columns(recourse)].any(axis=(0, 1, 3))
     involved = np.isin(program.origin, program.origin[used])
-    unknown = program.rows[..., program.edges[Kind.EARLY] :].any(axis=(0, 1, 3))
+    unknown = np.asarray(program.rows[..., program.edges[Kind.EARLY] :].any(axis=(0, 1, 3)))
     unknown[program.linear :] = True
     keep = np.where(program.role < Role.COST, involved, (program.role == Role.COST) & unknown)
     return keep & (program.role != Role.DOMAIN) if escape else keep
@@ -232,7 +234,7 @@ def _squares_into_cost(
 ) -> tuple[Bools, Floats, list[Row]]:
     """Take out each auxiliary that only stands for a square in the cost, and return its root."""
     program, keep, cost, roots = terms.program, keep.copy(), cost.copy(), []
-    used = program.rows.any(axis=(0, 1))
+    used = np.asarray(program.rows.any(axis=(0, 1)))
     uses = used[keep].sum(axis=0)
     for cone in program.cones:
         head, columns = cone.rows.start, np.flatnonzero(used[cone.rows.start])
