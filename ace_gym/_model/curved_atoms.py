@@ -43,7 +43,8 @@ def _power(writer: ConeWriter, atom: Atom, args: list[Form]) -> Form | None:
             x = _positive_part(writer, x, atom.args[0])
     elif not (even := p > 1 and _is_even(atom, p)):
         _not_negative(writer, x, atom.args[0])
-    value = writer.define(partial(values.power, p, even), [x], atom.size, steep=p < 1)
+    function, low = partial(values.power, p, even), -np.inf if 0 < p < 1 else 0.0
+    value = writer.define(function, [x], atom.size, low, steep=p < 1)
     if p > 1:
         writer.add_each("pow", [value, ones, x], (1 / p,))
     elif p > 0:
@@ -219,7 +220,7 @@ def _pnorm(writer: ConeWriter, atom: Atom, args: list[Form]) -> Form | None:
         _not_negative(writer, x, atom.args[0])
     for line in lines_of(atom):
         entries, shares = x.take(line), writer.auxiliary((len(line),))
-        norms.append(writer.define(partial(values.norm, p), [entries], 1, steep=p < 1))
+        norms.append(writer.define(partial(values.norm, p), [entries], 1, 0.0, steep=p < 1))
         t = norms[-1].take(np.zeros(len(line), dtype=int))
         writer.add("zero", _minus(norms[-1], _summed(shares)))
         if p > 1:

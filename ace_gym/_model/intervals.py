@@ -13,8 +13,8 @@ _LOST = 1e-13  # a sum this far below its terms is rounding
 def implied_bounds(program: Program) -> tuple[Floats, Floats]:
     """Return a box around the feasible variables, over all states and outcomes.
 
-    Each row bounds each of its variables, given the others' bounds. The box is for judging sizes:
-    rounding is not directed, so no proof may rest on it.
+    Each row bounds each of its variables, given the others' bounds. Rounding is not directed, so
+    the box needs a margin before a proof may rest on it.
     """
     first = program.edges[Kind.STATE]
     low, high = program.low.copy(), program.high.copy()

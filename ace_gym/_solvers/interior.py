@@ -8,7 +8,7 @@ import numpy as np
 from ace_gym._arrays import Floats
 from ace_gym._errors import SolverError
 from ace_gym._solvers import frames
-from ace_gym._solvers.certificate import ROUNDING, Bound, linear_misses, rebuilt_bound
+from ace_gym._solvers.certificate import ROUNDING, Bound, linear_misses, rebalanced, rebuilt_bound
 from ace_gym._solvers.clarabel_call import run_clarabel
 from ace_gym._solvers.conic_program import Conic, Entries, NoSolution, Solution
 from ace_gym._solvers.frames import Frame
@@ -194,8 +194,9 @@ class Clarabel:
         w = (v - frame.centre)[free] / frame.scale[free]
         apart = abs(offsets + matrix.times(w) - s)
         apart[:start] = 0
-        room = ROUNDING * (abs(offsets) + matrix.terms(w)) + program.least_miss
-        trial.feasible = bool((misses <= allowed).all() and (apart <= room).all())
+        terms = np.bincount(self._cones.owner, (abs(offsets) + matrix.terms(w))[start:])
+        room = ROUNDING * terms[self._cones.owner] + program.least_miss
+        trial.feasible = bool((misses <= allowed).all() and (apart[start:] <= room).all())
         trial.miss = max(misses.max(initial=0), (apart / abs(weights[0])).max(initial=0))
         apart[: len(self._order)] = misses[self._order] * weights[0][: len(self._order)]
         steepest = abs(cost).sum() + abs(z).max(initial=0)
@@ -245,6 +246,9 @@ class Clarabel:
         program = self.program
         if trusted or self._cones.hold_duals(duals[len(program.equal) :]):
             bound = rebuilt_bound(program, self._rows, trial.v, duals, frame.scale)
+            if bound is None:
+                duals = rebalanced(program, self._rows, duals, self._cones.owner)
+                bound = rebuilt_bound(program, self._rows, trial.v, duals, frame.scale)
             error = abs((program.cost - bound.row) @ trial.v) + trial.gain if bound else np.inf
             if error < trial.error:
                 trial.bound, trial.error = bound, float(error)

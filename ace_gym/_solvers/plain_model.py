@@ -9,6 +9,7 @@ import numpy as np
 from ace_gym._arrays import Floats
 from ace_gym._errors import SolverError
 from ace_gym._model.forms import Kind
+from ace_gym._model.intervals import implied_bounds
 from ace_gym._model.program import Program, at
 from ace_gym._model.true_values import true_values
 from ace_gym._solvers.backends import Clarabel, Conic, Highs, Solution
@@ -20,6 +21,7 @@ ROUNDS = 500
 ON_FENCE = 1e-11  # a scaled state this near to a fence counts as on it
 _SETTLED = 1e-7  # of the cost: the cuts that a conic solve leaves out may add this much
 _ROUGHLY = 2e-5  # and this much while there is no upper envelope, and so no proof to spoil
+_FAR = 16  # a cut pays for the distance to a bound, so scaled ones this far apart are drawn in
 _MOST_TRIED = 5  # points at which one round of a conic solve looks for cuts
 _NEW_ROWS = 40  # and about the most rows that those may add
 
@@ -42,6 +44,12 @@ class WrittenOut:
         self.program, self.extensive = program, Extensive(program, seen)
         self._prices = program.cost + program.terminal
         self.conic = self.extensive.conic(self._prices)
+        actions = program.columns(Kind.ACTION)
+        if (program.high - program.low)[actions].max(initial=0) > _FAR:
+            low, high = (side[actions] for side in implied_bounds(program))
+            room = np.maximum(high - low, 1.0)  # so that these never bind, whatever the rounding
+            self.conic.low[actions] = np.maximum(program.low[actions], low - room)
+            self.conic.high[actions] = np.minimum(program.high[actions], high + room)
         self.cost, self.chances = self.conic.cost, self.extensive.chances
         self.slopes = abs(self.cost[program.edges[Kind.STATE] :])
         self.nbytes = 16 * self.conic.linear.nnz + 8 * self.extensive.width * program.next.shape[2]
