@@ -20,6 +20,7 @@ from ace_gym._errors import AceError, SolverError
 FIRST_EPISODE = 128  # by then most greedy policies are good, and the others' mean actions fair
 WIDE = 0.005  # a simulated gap above this may be the policy's fault,
 SLOW = 4.0  # if it is also above this over the episodes: other gaps close before a rule is tuned
+FEW_ACTIONS = 4  # tuning and pulled solves cost more with more, so they wait longer in proportion
 MOST_ACTIONS = 16  # more are mostly flows that balance one another, which no affine rule does
 MOST_GAINS = 1_000_000  # numbers in a rule
 INSTALMENT = 25  # steps of tuning at a time,
@@ -48,6 +49,7 @@ class Steadying:
             and schedule.scenarios(value) > schedule.SMALL_TREE
             and all(stage.program.dense_solvable for stage in set(value.stages))
         )
+        self._first = FIRST_EPISODE * max(actions / FEW_ACTIONS, 1)
         self._tuner: tuning.Tuner | None = None
         self._rounds = 0
         self._walkers: dict[float | None, Run] = {}  # by pull, for the rule as it is
@@ -71,7 +73,7 @@ class Steadying:
         """Call once the round is in the run's memory, with the policy's `simulated` gap."""
         rule, after = self._store.rule, self._run.memory.episodes
         before = after - episodes
-        if not self._possible or before < FIRST_EPISODE or any(self._store.fenced):
+        if not self._possible or before < self._first or any(self._store.fenced):
             return
         if rule is not None and rule.steps >= tuning.STEPS:
             if rule.pull and after.bit_length() > before.bit_length():  # they have doubled

@@ -164,3 +164,28 @@ def test_a_saved_floor_gives_the_same_bounds_cuts_and_actions(tmp_path):
     np.testing.assert_array_equal(loaded.act(state, 1)["u"], agent.act(state, 1)["u"])
     intercepts, slopes = loaded.cuts(1)
     assert (intercepts + slopes @ state["x"]).max() <= tree_optimum(*arguments, state, 1) + 1e-6
+
+
+def seasons(s):
+    x, u = s.state("x", -3, 5, 1), s.action("u", -0.6, 0.9)
+    price = s.markov("price", [1.0, 3.0], [[0.8, 0.2], [0.3, 0.7]], initial=[0.5, 0.5])
+    drift = s.noise("drift", [-0.4, 0.5], [[1, 0], [0.3, 0.7]], observed=True)
+    w = s.noise("w", [-0.3, 0, 0.6], [[0.5, 0.5, 0], [0.2, 0.3, 0.5]])
+    s.cost(price * cp.square(u - drift) + (1 + s.t % 2) * cp.square(x - 2) + cp.abs(u) + 0.3 * x)
+    s.next(x=(0.6 + 0.1 * w) * x + u + drift + w)
+
+
+@pytest.mark.parametrize(
+    "ending",
+    [
+        {"horizon": 4, "final": lambda x: [x >= 0.3]},
+        {"horizon": math.inf, "discount": 0.8, "period": 2},
+    ],
+    ids=["end target", "endless"],
+)
+def test_chances_by_mode_give_the_same_optimum_with_a_floor_and_without(ending):
+    problem = ace.Problem(seasons, **ending)
+    agents = (ace.ACE(problem, seed=0, curvature=c, threads=1) for c in (False, True))
+    flat, curved = (agent.learn(300, gap=1e-3).bounds() for agent in agents)
+    assert max(flat.lower, curved.lower) <= min(flat.upper, curved.upper)
+    assert curved.gap <= 1e-3
