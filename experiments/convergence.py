@@ -12,6 +12,7 @@ from ace_gym._agent.agent import trained
 from ace_gym._agent.partition import partition
 from ace_gym._agent.passes import forward
 from ace_gym._agent.run import Run
+from ace_gym._agent.schedule import Mix
 from ace_gym._arrays import Floats
 from ace_gym._envelopes.rules import Target, sections_of, split, worst_point
 from experiments._report import IMAGES, machine, publish, table
@@ -40,10 +41,8 @@ def importance(env: gym.Env, seed: int) -> Curve:
     The sections' stored values go stale, so the only proven upper bound stays the partition's.
     """
     agent, started = ace.ACE(env, seed, threads=1), time.perf_counter()
-    value, run = (
-        trained(agent).value,
-        Run(trained(agent).value, trained(agent).memory, None, None, None),
-    )
+    value = trained(agent).value
+    run = Run(value, trained(agent).memory)
     stages: list[list[Floats]] = []
 
     def keep_sections(target: Target, corners: Floats, values: Floats) -> float:
@@ -55,7 +54,7 @@ def importance(env: gym.Env, seed: int) -> Curve:
     curve, mode = [(time.perf_counter() - started, agent.bounds().gap)], np.zeros(1, dtype=int)
     inverses = [[_inverse(section) for section in sections] for sections in stages]
     while curve[-1][0] < SECONDS:
-        path = forward(run, value.start[None], mode, guided=0).states[0]
+        path = forward(run, Mix(1, 0, 0, len(stages))).states[0]
         for t in reversed(range(len(path))):
             mixes = np.array(inverses[t]) @ np.concatenate([[1], path[t]])
             i = int(mixes.min(axis=1).argmax())
