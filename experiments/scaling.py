@@ -7,6 +7,7 @@ import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable
+from itertools import product
 from typing import NamedTuple
 
 import gymnasium as gym
@@ -20,7 +21,7 @@ from experiments._timing import apart, peak_megabytes, shown, warm_up
 
 MODELS = ("reservoirs", "products", "portfolio")
 SIZES = (1, 4, 10, 30, 100)
-GAP, LIMIT, EPISODES = 0.01, 60.0, 30  # the limit is in processor seconds
+GAP, LIMIT, EPISODES = 0.01, 30.0, 30  # the limit is in processor seconds
 
 
 class Sized(NamedTuple):
@@ -52,7 +53,10 @@ def learn_sized(model: str, size: int) -> Sized:
 
 
 def by_states() -> str:
-    runs = {(model, size): apart(learn_sized, model, size) for model in MODELS for size in SIZES}
+    runs = {}
+    for model, size in product(MODELS, SIZES):
+        runs[model, size] = apart(learn_sized, model, size)
+        print(f"{model}({size}): {shown(runs[model, size].seconds)}", flush=True)
     _draw(runs)
     rows = [
         [
