@@ -48,6 +48,8 @@ def learn_sized(model: str, size: int) -> Sized:
     reached = agent.status in (ace.Status.ESTIMATED, ace.Status.CERTIFIED)
     result = ace.evaluate(agent, ace.ProblemEnv(problem), EPISODES, reference=agent)
     lower = agent.bounds().lower
+    assert result.expected_cost is not None
+    assert result.gap_stderr is not None
     gap, stderr = (result.expected_cost - lower) / abs(lower), result.gap_stderr / abs(lower)
     return Sized(bounded[0], seconds, reached, gap, stderr, megabytes)
 

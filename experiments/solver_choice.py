@@ -6,6 +6,7 @@
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -126,7 +127,7 @@ def compare(build: partial[ace.Problem]) -> list[str]:
     choice._PREFERENCE = np.inf
     solvers = BellmanSolver(stage.program), BellmanSolver(stage.program, fast=False)
     choice._PREFERENCE = preference
-    options = {"modes": zero, "first": zero, "count": stage.observed}
+    options: dict[str, Any] = {"modes": zero, "first": zero, "count": stage.observed}
     kernel, plain = (
         milliseconds(partial(solver.solve, future, **options), states) / stage.observed
         for solver in solvers

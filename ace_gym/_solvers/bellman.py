@@ -96,7 +96,7 @@ class BellmanSolver:
     @property
     def dense(self) -> Packed | None:
         """The stage as the kernel takes it, if the kernel is to solve it."""
-        return self._calls and self._calls.stage
+        return self._calls.stage if self._calls else None
 
     @property
     def is_dense(self) -> bool:

@@ -41,7 +41,7 @@ def curves_of(program: Program) -> list[Curve] | None:
 
 def _priced(program: Program, curves: list[Curve]) -> list[Curve]:
     """Price each curve whose height is an auxiliary variable that nothing but the cost holds."""
-    used = program.rows.any(axis=(0, 1))
+    used = np.asarray(program.rows.any(axis=(0, 1)))
     alone = (used.sum(axis=0) == 1) & ~program.next.any(axis=(0, 1, 2)) & (program.high == np.inf)
     costs, priced = abs(program.cost + program.terminal).max(axis=(0, 1)), []
     for curve in curves:
