@@ -350,6 +350,7 @@ class ACE(ModelPolicy):
                 status = Status.INTERRUPTED
             finally:
                 memory.status = status
+                self._value.set_careful(False)
                 run.record()
             if show:
                 show(f"{name}: {status}", 1.0)

@@ -71,6 +71,7 @@ class CostToGo:
         model = compiled(problem)
         self.stages, self.following, self.endless = model.stages, model.following, model.endless
         self.cluster: Cluster | None = None
+        self.careful = False
         first = self.stages[0].domain
         states = into_polytope(first, first.scaled(model.starts))
         self.starts = Starts.of(states, model.start_probabilities, model.first_modes)
@@ -90,9 +91,15 @@ class CostToGo:
         """Return the same problem with other envelopes, which need not be true ones."""
         other = CostToGo(self.problem, store, self.fast, self.threads)
         other._polytopes, other.cluster = self._polytopes, self.cluster
-        other._solvers = dict(self._solvers)
+        other._solvers, other.careful = dict(self._solvers), self.careful
         other.forget_cuts()
         return other
+
+    def set_careful(self, careful: bool) -> None:
+        """Choose whether curved stages go to Clarabel, which is slower than the kernel's tangents
+        but keeps more digits in a very wide box."""
+        if careful != self.careful:
+            self.careful, self._solvers = careful, {}
 
     def forget_cuts(self) -> None:
         """Let the next solves see the store's cuts alone, and none that a solver has kept."""
@@ -115,7 +122,7 @@ class CostToGo:
         program = self.program(t)
         solver = self._solvers.get(program) or self._solvers.get(t)
         if solver is None:
-            solver = BellmanSolver(program, self.fast)
+            solver = BellmanSolver(program, self.fast and not (self.careful and program.cones))
             if len(self._solvers) >= _MOST_SOLVERS:
                 self._solvers.popitem()
             self._solvers[t if solver.keeps_cuts else program] = solver
@@ -221,7 +228,7 @@ class CostToGo:
         first, count = (modes * stage.observed, stage.observed) if seen is None else (seen, 1)
         question = (self.future(t), states, modes, first, count)
         with self._explaining(t):
-            if spread and self.cluster is not None and self.cluster.suits(solver):
+            if spread and self.cluster and not self.careful and self.cluster.suits(solver):
                 return self.cluster.solve(solver, *question, **options)
             return solver.solve(*question, threads=self.threads, **options)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ace_gym._agent import endless, passes, schedule
 from ace_gym._agent.corners import corner_stage
+from ace_gym._agent.loops import Loops
 from ace_gym._agent.partition import partition_stage
 from ace_gym._agent.results import Bounds
 from ace_gym._agent.run import Run
@@ -118,6 +119,16 @@ class Proof:
         """A round added nothing, perhaps as its solves gave up too soon. Say if more is left."""
         before, self._effort = self._effort, schedule.MOST_EFFORT
         return self.started and before < self._effort
+
+    def try_carefully(self) -> bool:
+        """Nothing improves any more. Turn to the other solver of curves, if that is untried."""
+        value = self._value
+        curved = any(value.program(t).cones for t in range(len(value.stages)))
+        if not (self.started and value.fast and curved) or value.careful:
+            return False
+        value.set_careful(True)
+        self._run.loops = Loops(value)
+        return True
 
     def hopeless(self) -> bool:
         """Whether the stages that lack an upper envelope are not worth their corners."""

@@ -19,7 +19,7 @@ FREE_CORNERS = 10  # solving so few costs no more than a few episodes
 # Rounds. Large ones save overhead and keep threads busy, but their episodes do not learn from one
 # another. So a round is a fixed share of the episodes so far.
 FIRST_ROUND = 2
-FIRST_SMALL_ROUND = 4  # in a small proof, where overhead outweighs the solves
+FIRST_SMALL_ROUND = 4  # in a small problem, where overhead outweighs the solves
 EPISODES_PER_EXTRA_PATH = 96
 EPISODES_PER_EXTRA_PROVING_PATH = 32  # points gain less than cuts from being made in turn
 MOST_PATHS = 16
@@ -63,6 +63,7 @@ LEAST_BATCHES, MOST_BATCHES = 2, 8  # behind an estimated gap: the fewest, if th
 CLEAR = 4  # standard errors that settle the question early
 CONFIDENT = 2  # standard errors added to the final estimate
 IDLE = 64  # episodes that add nothing, before training has stalled
+IDLE_WITH_KERNEL = 16  # and before curved stages are handed to Clarabel
 PATIENCE = 512  # episodes before the rate of progress is first judged
 PROOF_PATIENCE = 32  # the same for a large proof, once the policy is good enough
 MOST_EPISODES = 32_768  # in a call with no limit of its own
@@ -111,14 +112,15 @@ def next_mix(
     """
     length = path_length(value, done)
     allowed = np.ceil(allowed / length)
+    least = FIRST_SMALL_ROUND if is_small(value) else FIRST_ROUND
     if proving:
-        count = FIRST_SMALL_ROUND if is_small(value) else FIRST_ROUND
-        count += done // EPISODES_PER_EXTRA_PROVING_PATH
+        count = least + done // EPISODES_PER_EXTRA_PROVING_PATH
         count = max(count, min(2 * last, done // SETTLED_GROWTH)) if settled else count
         count = int(min(count, MOST_PROVING_PATHS, allowed))
         guided = int(count * (GUIDED_SETTLED_SHARE if settled else GUIDED_PROVING_SHARE))
     else:
-        count = int(min(FIRST_ROUND * (1 + done // EPISODES_PER_EXTRA_PATH), MOST_PATHS, allowed))
+        count = max(least, FIRST_ROUND * (1 + done // EPISODES_PER_EXTRA_PATH))
+        count = int(min(count, MOST_PATHS, allowed))
         guided = _due(done, count, GUIDED_SHARE)
     observed = max(stage.observed for stage in value.stages)
     share = min(max(CHEAP_OUTCOMES / observed, LEAST_MEASURED_SHARE), 1.0)

@@ -29,6 +29,8 @@ class Judge:
     def note(self, episodes: int, added: int, regrets: Floats) -> None:
         """Take in a round, and update the running estimate of the policy's cost."""
         self._idle = 0 if added or self._proof.try_harder() else self._idle + episodes
+        if self._idle >= schedule.IDLE_WITH_KERNEL and self._proof.try_carefully():
+            self._idle = 0
         recent = int(schedule.RECENT_SHARE * (self._run.memory.episodes / episodes) * len(regrets))
         self._regrets += regrets.tolist()
         if len(regrets):
