@@ -19,7 +19,12 @@ PAGE, STEPS, EPISODES, HOURS = "docs/oracle.md", 200_000, 300, 24
 def visits(act: Any, env: gym.Env, episodes: int = EPISODES) -> np.ndarray:
     """Return the observations of a policy's episodes, as (hour, episode, entry)."""
     seen: list[np.ndarray] = []
-    ace.evaluate(lambda batch: seen.append(batch) or act(batch), env, episodes)
+
+    def watched(batch: np.ndarray) -> Any:
+        seen.append(batch)
+        return act(batch)
+
+    ace.evaluate(watched, env, episodes)
     return np.array(seen)
 
 
@@ -63,10 +68,10 @@ def draw(
     where, when, closing = figure.subplots(1, 3, width_ratios=[1.25, 1, 1])
     hours = np.arange(HOURS)
     waiting = {name: (each[..., :3] + 1).sum(axis=2) / 2 for name, each in states.items()}
-    points = [np.repeat(hours, 2 * EPISODES), np.hstack(list(waiting.values())).ravel()]
-    bins = [np.arange(HOURS + 1) - 0.5, np.linspace(0, 1.0001, 19)]
-    sums = np.histogram2d(*points, bins, weights=np.hstack(list(errors.values())).ravel())[0]
-    counts = np.histogram2d(*points, bins)[0]
+    x, y = np.repeat(hours, 2 * EPISODES), np.hstack(list(waiting.values())).ravel()
+    bins: list[Any] = [np.arange(HOURS + 1) - 0.5, np.linspace(0, 1.0001, 19)]
+    sums = np.histogram2d(x, y, bins, weights=np.hstack(list(errors.values())).ravel())[0]
+    counts = np.histogram2d(x, y, bins)[0]
     means = np.divide(sums, counts, out=np.full_like(sums, np.nan), where=counts > 0)
     most = np.nanquantile(abs(means), 0.98)
     mesh = where.pcolormesh(*bins, means.T, cmap="RdBu_r", vmin=-most, vmax=most)
@@ -94,7 +99,8 @@ def main() -> None:
     torch.set_num_threads(1)
     env = gym.make("ace/BatteryStation-v0")
     model = make_model("ppo", env, seed=0).learn(STEPS)
-    normalise, random = model.get_vec_normalize_env().normalize_obs, Random(env, seed=0)
+    statistics: Any = model.get_vec_normalize_env()
+    normalise, random = statistics.normalize_obs, Random(env, seed=0)
     states = {
         "PPO": visits(lambda batch: model.predict(normalise(batch), deterministic=True)[0], env),
         "Random": visits(lambda batch: random.predict(batch)[0], env),
@@ -102,7 +108,8 @@ def main() -> None:
     agent = ace.ACE(env, seed=0, threads=1).learn(gap=0.005)
     oracle = ace.Oracle(agent)
     publish(PAGE, "oracle-speed", speeds(oracle, env))
-    spans, rows = {}, []
+    spans: dict[str, Any] = {}
+    rows = []
     for name in ("After learn", "After refine_at"):
         started = time.process_time()
         if spans:

@@ -1,6 +1,7 @@
 """What the gap's estimator gains and what it costs, and the picture of `plots.fan`."""
 
 import time
+from typing import Any
 
 import gymnasium as gym
 
@@ -28,7 +29,7 @@ def estimators() -> str:
     return table(["Reference", "Its bounds", "Estimate", "Variance"], [plain, *rows])
 
 
-def seconds(*arguments: object, **options: object) -> str:
+def seconds(*arguments: Any, **options: Any) -> str:
     started = time.process_time()
     ace.evaluate(*arguments, **options)
     return f"{time.process_time() - started:.2g}"

@@ -11,7 +11,7 @@ from ace_gym._checks import whole
 from ace_gym._errors import ModelError, suggest
 from ace_gym._model.problem import Problem, compiled
 from ace_gym._model.stage_model import StageModel
-from ace_gym._policies.inputs import observations, problem_of  # noqa: F401
+from ace_gym._policies.inputs import observations
 from ace_gym._solvers.projection import into_polytope
 
 

@@ -102,6 +102,7 @@ def test_highs_stays_warm_and_retries_a_bad_answer_from_cold(monkeypatch):
 
 def test_training_makes_no_cvxpy_call(monkeypatch):
     problem = ace.Problem(_models.shop, 4)
+    ace.evaluate(lambda t, state: {"order": 1}, problem, 2)  # an environment reads its terms once
     monkeypatch.setattr("cvxpy.Expression.__init__", None, raising=False)
     monkeypatch.setattr("cvxpy.atoms.atom.Atom.__init__", None)
     monkeypatch.setattr("cvxpy.Problem.__init__", None)
