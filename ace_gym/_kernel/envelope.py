@@ -1,6 +1,11 @@
 """Evaluating envelopes. Each keeps its last answer, so a nearby point is cheap.
 
-An envelope is a table with one column per cut, (intercept, slopes), or per point, (value, state).
+lower(x) = max over cuts i of  intercept[i] + slopes[i] @ x
+upper(x) = min of  w @ values  over w >= 0,  with  sum(w) = 1  and  w @ states = x
+
+cuts     [mode, (intercept, slopes...), column]
+points   [mode, (value, state...), column]
+state    (1, x)
 """
 
 from typing import NamedTuple
@@ -40,15 +45,15 @@ class Cursor(NamedTuple):
 
 def new_cursor(modes: int, size: int, count: int) -> Cursor:
     return Cursor(
-        np.empty((modes, count)),
-        np.empty((modes, size + 1)),
-        np.empty((modes, size + 1), np.int64),
-        np.empty((modes, size + 1, size + 1)),
-        np.empty((modes, size + 1)),
-        np.zeros(size + 1),
-        np.zeros(size + 1),
-        np.zeros(count),
-        np.zeros(size + 1),
+        scores=np.empty((modes, count)),
+        at=np.empty((modes, size + 1)),
+        members=np.empty((modes, size + 1), np.int64),
+        inverse=np.empty((modes, size + 1, size + 1)),
+        plane=np.empty((modes, size + 1)),
+        weights=np.zeros(size + 1),
+        residual=np.zeros(size + 1),
+        change=np.zeros(count),
+        answer=np.zeros(size + 1),
     )
 
 

@@ -3,7 +3,6 @@
 import csv
 import itertools
 import math
-from pathlib import Path
 
 import cvxpy as cp
 import gymnasium as gym
@@ -16,14 +15,6 @@ from ace_gym._gym.env import mechanics
 from ace_gym._model.problem import compiled
 from tests.envs import plain
 from tests.envs.cases import make, play
-
-DATA = Path(__file__).parents[3] / "shared" / "data"
-
-
-def shared(name):
-    if not (DATA / name).exists():
-        pytest.skip(f"../shared/data/{name} is absent")
-    return DATA / name
 
 
 def poisson(mean, count):
@@ -93,8 +84,10 @@ def clairvoyant_shipments(demand, backlog):
 
 
 @pytest.mark.parametrize("path", range(20))
-def test_supply_chain_reproduces_the_clairvoyant_returns(path):
-    rows = list(csv.DictReader(shared("orgym_paper_demand_paths.csv").read_text().splitlines()))
+def test_supply_chain_reproduces_the_clairvoyant_returns(path, public_data):
+    rows = list(
+        csv.DictReader(public_data("orgym_paper_demand_paths.csv").read_text().splitlines())
+    )
     assert len(rows) == 20
     row = rows[path]
     demand, backlog = np.array([float(row[f"d{t}"]) for t in range(30)]), row["env"].endswith("v0")
@@ -149,10 +142,10 @@ def test_lost_sales_has_the_published_long_run_cost_despite_its_caps(lead_time, 
     assert values[0] - before == pytest.approx(published, abs=1e-3)
 
 
-def test_price_chain_is_what_the_script_fits(tmp_path):
+def test_price_chain_is_what_the_script_fits(tmp_path, public_data):
     from experiments import fit_prices
 
-    means, counts = fit_prices.fit(shared("dk1_day_ahead_2024.csv"))
+    means, counts = fit_prices.fit(public_data("dk1_day_ahead_2024.csv"))
     assert fit_prices.to_toml(means, counts) == fit_prices.TARGET.read_text(encoding="utf-8")
     shares = counts.sum(axis=2) / counts.sum(axis=(1, 2))[:, None]
     assert (means * shares).sum(axis=1) == pytest.approx(plain.PRICES, abs=0.5)
