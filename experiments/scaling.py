@@ -21,7 +21,7 @@ from experiments._timing import apart, peak_megabytes, shown, warm_up
 
 MODELS = ("reservoirs", "products", "portfolio")
 SIZES = (1, 4, 10, 30, 100)
-GAP, LIMIT, EPISODES = 0.01, 30.0, 30  # the limit is in processor seconds
+GAP, LIMIT, EPISODES = 0.01, 10.0, 30  # the limit is in processor seconds
 
 
 class Sized(NamedTuple):
@@ -46,7 +46,10 @@ def learn_sized(model: str, size: int) -> Sized:
     agent = ace.ACE(problem, seed=0, threads=1).learn(gap=GAP, proof=False, callback=watch)
     seconds, megabytes = time.process_time() - started, peak_megabytes()
     reached = agent.status in (ace.Status.ESTIMATED, ace.Status.CERTIFIED)
-    result = ace.evaluate(agent, ace.ProblemEnv(problem), EPISODES, reference=agent)
+    try:
+        result = ace.evaluate(agent, ace.ProblemEnv(problem), EPISODES, reference=agent)
+    except ace.InfeasibleError:  # the policy has not learnt every dead end yet
+        return Sized(bounded[0], seconds, reached, np.nan, np.nan, megabytes)
     lower = agent.bounds().lower
     assert result.expected_cost is not None
     assert result.gap_stderr is not None
@@ -58,14 +61,14 @@ def by_states() -> str:
     runs = {}
     for model, size in product(MODELS, SIZES):
         runs[model, size] = apart(learn_sized, model, size)
-        print(f"{model}({size}): {shown(runs[model, size].seconds)}", flush=True)
+        print(f"{model}({size}): {runs[model, size]}", flush=True)
     _draw(runs)
     rows = [
         [
             f"`{model}({size})`",
             shown(run.first_bound),
             shown(run.seconds) if run.reached else f"stopped at {shown(run.seconds)}",
-            f"{run.gap:.2%} ± {run.stderr:.2%}",
+            "met a dead end" if np.isnan(run.gap) else f"{run.gap:.2%} ± {run.stderr:.2%}",
             f"{run.megabytes:.0f} MB",
         ]
         for (model, size), run in runs.items()

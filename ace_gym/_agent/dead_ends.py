@@ -8,7 +8,9 @@ from ace_gym._agent.trespass import least_trespass, relaxed
 from ace_gym._arrays import Bools, Floats, Ints
 from ace_gym._envelopes.envelopes import MARGINAL
 from ace_gym._errors import AceError, InfeasibleError, SolverError
+from ace_gym._model.forms import Kind
 from ace_gym._model.outgrown import outgrown
+from ace_gym._model.stage_model import StageModel
 from ace_gym._solvers import diagnosis
 from ace_gym._solvers.bellman import BellmanSolver, Solved
 from ace_gym._solvers.projection import into_polytope, nearest_point
@@ -17,11 +19,53 @@ from ace_gym._solvers.tables import Future
 _REPAIRS = 8  # times that a path is moved inside the fences before it is given up
 _INSIDE = (1e-7, 0.0)  # how far inside: beyond any solver's tolerance, if there is room
 _NEIGHBOURS = 8  # stages on either side in which a new dead end is tried
+_LEAST_CUT_OFF = 1e-9  # of a scaled state; a limit that takes off less is rounding
 _LONGEST_STORY = 1_000  # stages followed from a doomed start of an endless problem
 
 
 class DeadEnd(Exception):
     """No path can go on. The fences that show it are in place."""
+
+
+def fence_by_single_rows(value: CostToGo) -> None:
+    """Give each stage the limits on single states that one row implies, whatever the action.
+
+    There can be one for each state, and paths would come upon them only one by one.
+    """
+    limits: dict[StageModel, list[Floats]] = {}
+    for t, stage in enumerate(value.stages):
+        if stage not in limits:
+            limits[stage] = [_single_row_fences(stage, mode) for mode in range(stage.modes)]
+        if not value.store.ready[t] and any(map(len, limits[stage])):
+            with value.store.editing(t) as envelopes:
+                for mode, fences in enumerate(limits[stage]):
+                    corners = np.where(fences[:, 1:] > 0, stage.domain.high, stage.domain.low)
+                    envelopes.add_fences(mode, corners, fences)
+
+
+def _single_row_fences(stage: StageModel, mode: int) -> Floats:
+    """A row a x + b @ u + c >= 0 with one state x needs a x + max(b @ u) + c >= 0."""
+    program, box, size = stage.program, stage.domain, stage.states.size
+    own, states = slice(program.edges[Kind.ACTION], None), program.columns(Kind.STATE)
+    seen = slice(mode * stage.observed, (mode + 1) * stage.observed)
+    rows, known = (a[seen] if len(a) > 1 else a for a in (program.rows, program.known))
+    rows = rows[:, :, : program.linear]
+    single = rows[..., states].any(axis=(0, 1)).sum(axis=1) == 1
+    rows = rows[:, :, single & program.limits[: program.linear]]
+    with np.errstate(invalid="ignore"):
+        b = rows[..., own]
+        room = np.where(b == 0, 0, np.maximum(b * program.low[own], b * program.high[own]))
+    given = rows[..., : states.start], known[..., None]
+    rounding = 1e-13 * (abs(room).sum(axis=3) + (abs(given[0]) @ abs(given[1]))[..., 0])
+    most = room.sum(axis=3) + (given[0] @ given[1])[..., 0] + rounding
+    slopes = np.broadcast_to(rows[..., states].sum(axis=3), most.shape)
+    entries = np.broadcast_to(abs(rows[..., states]).argmax(axis=3), most.shape)
+    low, high = box.low.copy(), box.high.copy()
+    for tighten, side, which in [(np.maximum, low, slopes > 0), (np.minimum, high, slopes < 0)]:
+        tighten.at(side, entries[which], -most[which] / slopes[which])
+    unit = np.eye(size)
+    fences = np.vstack([np.column_stack([low, -unit]), np.column_stack([-high, unit])])
+    return fences[np.concatenate([low - box.low, box.high - high]) > _LEAST_CUT_OFF]
 
 
 def solve_alive(

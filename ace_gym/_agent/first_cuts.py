@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ace_gym._agent import passes
+from ace_gym._agent import passes, schedule
 from ace_gym._agent.cost_to_go import absorb
-from ace_gym._agent.dead_ends import infeasible
+from ace_gym._agent.dead_ends import fence_by_single_rows, infeasible
 from ace_gym._agent.run import Run
 from ace_gym._arrays import Floats
 from ace_gym._envelopes.envelopes import Envelopes
@@ -21,6 +21,8 @@ def first_cuts(run: Run) -> None:
     if value.endless and not value.store.ready[0]:
         _limit_from_below(run)
     run.report("opening")
+    if not schedule.is_small(value):  # whose corners will show every dead end
+        fence_by_single_rows(value)
     run.effort, like = 0, {stage.domain: t for t, stage in enumerate(value.stages)}
     guesses = {domain: guess(run, t) for domain, t in like.items()}
     passes.backward(run, np.array([[guesses[s.domain]] for s in value.stages]), slowly=_open)

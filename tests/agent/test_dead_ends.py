@@ -134,3 +134,21 @@ def test_fences_are_saved(tmp_path):
     assert loaded.bounds({"energy": 0}, t=3).lower == math.inf
     question = ({"energy": 1}, 2, {"price": 90})
     assert loaded.act(*question) == agent.act(*question)
+
+
+@pytest.mark.parametrize("observed", [False, True])
+def test_limits_on_single_states_are_known_before_a_path_meets_them(observed):
+    growths = np.array([[1.0, 1.3, 1.6, 0.9, 2.0], [1.2, 1.0, 1.1, 1.0, 1.5]])
+
+    def stage(s):
+        held, trade = s.state("held", 0, 5, np.ones(5)), s.action("trade", -1, np.ones(5))
+        s.cost(cp.sum(trade) - cp.sum(held))
+        s.next(held=cp.multiply(s.noise("growth", growths, observed=observed), held + trade))
+
+    agent = ace.ACE(ace.Problem(stage, 2), seed=0).learn(0, proof=False)
+    for i, most in enumerate(1 + 5 / growths.max(axis=0)):
+        inside, outside = ({"held": np.eye(5)[i] * min(most + d, 5)} for d in (-1e-9, 1e-3))
+        assert agent.bounds(inside, t=1).lower < math.inf
+        assert (agent.bounds(outside, t=1).lower == math.inf) == (most < 5)
+    lower, upper = agent.learn(gap=1e-6).bounds()
+    assert lower - 1e-6 <= tree_optimum(stage, 2) <= upper + 1e-6
