@@ -134,7 +134,7 @@ suite = Suite(
         _task("HydroValley", "small", 60_000),
         _task("LinearQuadratic", "small", 10_000),
         _task("InventoryEndless", "endless", 30_000, "Inventory", horizon="inf", discount=0.95),
-        _task("LostSalesEndless", "endless", 30_000, "LostSales", horizon="inf", discount=0.95),
+        _task("LostSalesEndless", "endless", 4_000, "LostSales", horizon="inf", discount=0.95),
         _task("LostSalesLong", "large", 100_000, "LostSales", horizon=50, lead_time=8, penalty=19),
         _task("Hydrothermal", "large", 30_000),
         _task("Portfolio", "large", 2_000),
