@@ -27,7 +27,8 @@ _CHART = (
 )
 _FAIRNESS = (
     "ACE, MPC, Myopic and the tuned rules use the model itself, so they have no count of steps. "
-    "PPO, SAC and TD3 only sample it. All are measured on episodes that no training or tuning used."
+    "PPO, SAC and TD3 only sample it, for a number of steps that need not be enough to converge. "
+    "All are measured on episodes that no training or tuning used."
 )
 _PUBLISHED = "The rows in bold were run here. The others, and the bounds, are the published ones."
 _FIGURES = {

@@ -16,6 +16,7 @@ from ace_gym._jobs.schedule import Records, Schedule
 from ace_gym._model.problem import compiled
 from ace_gym._report.intervals import Estimate, of_samples
 from ace_gym._report.standings import KNOW_THE_MODEL, Row, Standing
+from ace_gym._report.summary import as_quoted
 
 Record = dict[str, Any]
 _SCORED = ("points", "gaps", "gap_by_stage", "samples")  # what scoring adds to a run's record
@@ -83,7 +84,8 @@ class Board:
         rows = [row for row in rows if row.agent != "clairvoyant"]
         if (known := self.published) is None:
             upper = self.reference["upper"] if self.reference else None
-            return Standing(self.plan.title, self.lower, upper, tuple(rows), bound)
+            own = Standing(self.plan.title, self.lower, upper, tuple(rows), bound)
+            return as_quoted(own) if self.plan.task and self.reference else own
         taken = {row.title for row in known.rows}
         for place, row in enumerate(rows):
             if row.title in taken:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -52,6 +53,12 @@ def bounds(standing: Standing) -> tuple[str, str]:
     digits = int(np.clip(5 - math.floor(math.log10(size)), 0, 12))
     low, high = _rounded_out(lower, lower if standing.upper is None else standing.upper, digits)
     return low, ABSENT if standing.upper is None else high
+
+
+def as_quoted(standing: Standing) -> Standing:
+    """Round the bounds as they are shown, so that gaps are from the figures that others quote."""
+    lower, upper = bounds(standing)
+    return replace(standing, lower=float(lower), upper=None if upper == ABSENT else float(upper))
 
 
 def _rounded_out(low: float, high: float, digits: int) -> tuple[str, str]:

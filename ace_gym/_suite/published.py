@@ -10,7 +10,7 @@ from typing import Any
 from ace_gym._jobs.benchmark_options import TITLES
 from ace_gym._report.intervals import Estimate
 from ace_gym._report.standings import Row, Standing
-from ace_gym._report.summary import bounds
+from ace_gym._report.summary import as_quoted
 
 _HEADER = """\
 # Written by experiments/leaderboard.py. `costs` are expected costs, one for each training seed,
@@ -42,11 +42,10 @@ def _standing(
 def to_toml(all_standings: Iterable[Standing]) -> str:
     """Bounds keep six figures, rounded away from the optimum, as everyone is to quote them."""
     lines = [_HEADER]
-    for each in all_standings:
-        lower, upper = bounds(each)
-        lines += [f"[{each.title}]", f"lower = {float(lower)}"]
+    for each in map(as_quoted, all_standings):
+        lines += [f"[{each.title}]", f"lower = {each.lower}"]
         if each.upper is not None:
-            lines.append(f"upper = {float(upper)}")
+            lines.append(f"upper = {each.upper}")
         lines.append(f"clairvoyant = {_plain(each.clairvoyant)}")
         for row in each.rows:
             names = ("costs", "stderr", "episodes", "steps", "worst_stage", "rule", "lead")
