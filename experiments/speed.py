@@ -70,13 +70,15 @@ def on_two_cores() -> str:
     rows = [faster("Brazil, 24 months, to a lower bound of 48 million", two, "one thread", one)]
     env = gym.make("ace/BatteryStation-v0")
 
-    def prove(gap: float, threads: int, seed: int) -> None:
-        status = ace.ACE(env, seed, threads=threads).learn(gap=gap).status
+    def prove(gap: float, threads: int) -> float:
+        started = clock()
+        status = ace.ACE(env, 0, threads=threads).learn(gap=gap).status
         if status != ace.Status.CERTIFIED:
             raise RuntimeError(f"The station ended as {status} at a gap of {gap}.")
+        return clock() - started
 
     for gap in (0.01, 0.001):
-        two, one = in_turn(*(partial(prove, gap, n) for n in (2, 1)), rounds=3, clock=clock)
+        two, one = prove(gap, 2), prove(gap, 1)
         rows.append(faster(f"Battery station, a proven {gap:.1%}", two, "one thread", one))
     return table(["Work", "Two threads", "Beside", "Result"], rows)
 
