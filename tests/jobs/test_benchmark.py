@@ -78,7 +78,8 @@ def test_a_real_ppo_run_goes_through_the_whole_pipeline():
     assert trained["settings"]["evaluation_seed"] != best["evaluation_seed"]
     assert {"stable-baselines3", "torch", "ace-gym"} <= trained["versions"].keys()
     assert Path("benchmark/report.html").read_text().count("<img alt=") == 4
-    assert list(np.load("benchmark/scores.npz")) == ["ACE", "PPO", "MPC", "Myopic"]
+    with np.load("benchmark/scores.npz") as scores:
+        assert list(scores) == ["ACE", "PPO", "MPC", "Myopic"]
     (kept,) = Path("benchmark/runs").glob("*.zip")
     model = pytest.importorskip("stable_baselines3").PPO.load(kept)
     again = ace.evaluate(model, load_env("Inventory"), 50)

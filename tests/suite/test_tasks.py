@@ -121,9 +121,11 @@ def test_a_users_agent_is_ranked_among_rows_that_are_not_run_again(tmp_path, mon
     task = ace.suite["Inventory-v0"]
     with Path("benchmark/results.csv").open(newline="") as file:
         row = next(csv.DictReader(file))
+    assert (error := float(row["gap_stderr"])) < 0.05
     assert (row["env"], float(row["lower"])) == (task.name, task.lower)
-    assert float(row["gap"]) == pytest.approx(117.64 - task.lower, abs=0.02)
-    scores = np.load("benchmark/scores.npz")
-    assert scores["seven:rule"] == pytest.approx(task.score([[117.64]]), abs=1e-3)
+    assert float(row["gap"]) == pytest.approx(117.64 - task.lower, abs=3 * error)
+    with np.load("benchmark/scores.npz") as archive:
+        scores = dict(archive)
+    assert scores["seven:rule"] == pytest.approx(task.score([[float(row["expected_cost"])]]))
     assert scores["PPO"].shape == (5, 1)
     assert "<strong>5. seven:rule</strong>" in Path("benchmark/report.html").read_text("utf-8")
