@@ -59,7 +59,7 @@ class CostToGo:
     """States are scaled here, and `modes` has one entry per state.
 
     With a quadratic floor, the store's envelopes and the solvers' programs are those of the rest.
-    `lower`, `upper`, `expected`, `bounds` and `solve` add the floor back.
+    `lower`, `upper`, `expected`, `mean_bounds` and `solve` add the floor back.
     """
 
     compiles = (
@@ -179,9 +179,6 @@ class CostToGo:
                     there = envelope(following, reached[rows], np.full(len(rows), mode))
                     total[rows] += chances[rows] * there
         return self.problem.discount * total
-
-    def bounds(self, t: int, state: Floats, mode: int) -> Bounds:
-        return self.mean_bounds(t, Starts(state[None], np.array([mode]), np.ones(1)))
 
     def initial_bounds(self) -> Bounds:
         if self._initial is None or self._initial[0] != self.store.revisions[0]:
